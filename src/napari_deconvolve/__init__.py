@@ -1,0 +1,1 @@
+"""Deblur microscope and telescope images."""

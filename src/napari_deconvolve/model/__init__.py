@@ -1,0 +1,1 @@
+"""The problem to be solved: blur, camera, noise and penalties, and no algorithm."""

@@ -1,0 +1,1 @@
+"""Automatic choices: calibration, stopping rules and the weight of the penalty."""
