@@ -1,0 +1,152 @@
+"""Small magicgui widgets that the docks share."""
+
+import html
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from magicgui.widgets import Container, Label, LineEdit, PushButton, Widget
+from qtpy.QtCore import QLocale, Qt
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_deconvolve.errors import InputError
+
+_DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def parse_number(text: str) -> float:
+    """Read a number exactly as typed, with a decimal point or a decimal comma."""
+    text = text.strip().lower().replace("−", "-")
+    if _COULD_BE_THOUSANDS.fullmatch(text) and QLocale().decimalPoint() != ",":
+        raise InputError(
+            f"{text} is ambiguous: type {text.replace(',', '')} or {text.replace(',', '.')}."
+        )
+    if not _DECIMAL.fullmatch(text) or not math.isfinite(number := float(text.replace(",", "."))):
+        raise InputError(f"{text!r} is not a number: type one such as 250, 0.065 or 1e-6.")
+    return number
+
+
+def format_number(number: float) -> str:
+    """Return the shortest text that reads back as exactly ``number``."""
+    return repr(float(number)).removesuffix(".0").replace("e-0", "e-")
+
+
+def as_text(text: str) -> str:
+    """Escape ``text`` for the places where Qt guesses at markup, such as tooltips."""
+    return f"<qt>{html.escape(text)}</qt>"
+
+
+class NumberField(LineEdit):
+    """A field that holds exactly the number typed, at any magnitude.
+
+    ``number`` is the number, one of ``words`` or None (empty), and raises `InputError` for
+    anything else. ``value`` is the same but never raises: it gives unreadable text as it is.
+    """
+
+    def __init__(
+        self,
+        value: float | str | None = None,
+        *,
+        integer: bool = False,
+        words: Sequence[str] = (),
+        placeholder: str = "",
+        **options: Any,
+    ) -> None:
+        self._integer, self._words = integer, tuple(words)
+        super().__init__(**options)
+        self.native.setPlaceholderText(placeholder)
+        self.native.setMinimumWidth(50)
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.changed.connect(self._mark)
+        self.value = value
+
+    @property
+    def number(self) -> Any:
+        text = self.native.text().strip()
+        if not text:
+            return None
+        if text.lower() in self._words:
+            return text.lower()
+        try:
+            number = parse_number(text)
+        except InputError as error:
+            raise InputError(f"{self.label}: {error}") from None
+        if self._integer and not number.is_integer():
+            raise InputError(f"{self.label}: {text} is not a whole number.")
+        return int(number) if self._integer else number
+
+    @property
+    def value(self) -> Any:
+        try:
+            return self.number
+        except InputError:
+            return self.native.text()
+
+    @value.setter
+    def value(self, value: float | str | None) -> None:
+        is_text = value is None or isinstance(value, str)
+        self.native.setText((value or "") if is_text else format_number(value))  # type: ignore[arg-type]
+
+    def _mark(self) -> None:
+        unreadable = isinstance(self.value, str) and self.value not in self._words
+        self.native.setStyleSheet("QLineEdit {border: 1px solid #e5484d}" if unreadable else "")
+
+
+class Message(Label):
+    """Wrapped, selectable text that is never read as markup, and takes no room while empty."""
+
+    def __init__(self, value: str = "", **options: Any) -> None:
+        super().__init__(**options)
+        self.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.native.setWordWrap(True)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        policy.setHeightForWidth(True)
+        self.native.setSizePolicy(policy)
+        self.say(value)
+
+    def say(self, text: str) -> None:
+        self.value = text
+        self.native.setHidden(not text)
+
+
+def row(*widgets: Widget, **options: Any) -> Container:
+    """Put widgets side by side, without labels or margins."""
+    box = Container(widgets=widgets, layout="horizontal", labels=False, **options)
+    box.margins = (0, 0, 0, 0)
+    box.native.layout().setSpacing(4)
+    return box
+
+
+def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
+    """Stack widgets tightly, each with its label."""
+    box = Container(widgets=widgets, labels=labels, **options)
+    box.margins = (0, 0, 0, 0)
+    box.native.layout().setSpacing(4)
+    return box
+
+
+class Fold(Container):
+    """A heading that folds ``body`` away."""
+
+    def __init__(self, title: str, body: Widget, **options: Any) -> None:
+        self._title, self._body = title, body
+        self._heading = PushButton(gui_only=True)
+        self._heading.native.setStyleSheet(
+            "QPushButton {text-align: left; background: transparent; font-weight: bold;"
+            " padding: 2px 0px}"
+        )
+        super().__init__(widgets=[self._heading, body], labels=False, **options)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+        self._heading.clicked.connect(self._toggle)
+        self.unfold(False)
+
+    def unfold(self, unfolded: bool = True) -> None:
+        self._body.native.setHidden(not unfolded)
+        self._heading.text = f"{'▾' if unfolded else '▸'} {self._title}"
+
+    def _toggle(self) -> None:
+        self.unfold(self._body.native.isHidden())
