@@ -1,0 +1,7 @@
+"""Sizes past which a run is refused before anything is allocated."""
+
+MAX_SPATIAL_AXES = 3
+MAX_AXES = 8
+MAX_ITERATIONS = 10_000_000
+MAX_EXPONENT = 16
+MAX_THREADS = 1024

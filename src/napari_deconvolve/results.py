@@ -1,0 +1,97 @@
+"""What a run reports: its steps on the way, and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One iteration. The figures describe `image`, which is never overwritten.
+
+    Attributes
+    ----------
+    iteration
+        Counted from 1.
+    image
+        The estimate, in the input's shape and units, without offset and background.
+    objective
+        The misfit to the data plus the weighted penalty.
+    discrepancy
+        The mean squared residual in units of the noise; near 1 for the true object.
+    acceleration
+        The estimated worth of this step in plain iterations.
+    """
+
+    iteration: int
+    image: np.ndarray = field(repr=False)
+    objective: float
+    discrepancy: float
+    acceleration: float
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A deconvolved image, and how it came about.
+
+    Attributes
+    ----------
+    image
+        In the input's shape and units, without offset and background.
+    iterations
+        The iteration that `image` comes from.
+    stop_reason
+        Why the run ended there, in a sentence.
+    history
+        One value for each iteration up to `iterations`: ``objective``, ``discrepancy``,
+        ``acceleration``, ``seconds``, and ``error`` with a truth. The interior point adds
+        ``inner_iterations`` and ``kkt``; a stopping rule may add its ``criterion``.
+    settings
+        With every automatic choice filled in; passing them back repeats the run.
+    notes
+        What was noticed or changed on the way, in sentences.
+    noise_matches
+        False where the noise is plainly not what the settings say. The discrepancy then has
+        no reason to approach 1.
+    """
+
+    image: np.ndarray = field(repr=False)
+    iterations: int
+    stop_reason: str
+    history: dict[str, np.ndarray] = field(repr=False)
+    settings: Settings
+    notes: tuple[str, ...] = ()
+    noise_matches: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """One iteration, as the window and the command line see it.
+
+    `phase` is "search" for pilot solves and trials of beta, and "solve" for the solve that
+    gives the result. `image` makes a fresh array, and must be called before the run advances.
+    """
+
+    phase: Literal["search", "solve"]
+    iteration: int
+    expected: int | None
+    beta: float | None
+    figures: dict[str, float]
+    image: Callable[[], np.ndarray]
+
+    def step(self) -> Step:
+        """Return this iteration with its own copy of the image."""
+        figures = (self.figures[name] for name in ("objective", "discrepancy", "acceleration"))
+        return Step(self.iteration, self.image(), *figures)
+
+
+class Trial(NamedTuple):
+    """One solve of the search for beta; `criterion` is what the search judges it by."""
+
+    beta: float
+    criterion: float
+    discrepancy: float

@@ -1,0 +1,168 @@
+"""What a user can choose. The widget, the command line and recipes are views of this class."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from . import validation
+from .errors import InputError
+
+ARRAY_FIELDS = ("variance", "prior", "background", "mask", "support", "initial", "truth")
+
+HELP = {
+    "method": "The algorithm. Automatic needs no tuning.",
+    "acceleration": "A way to reach the same image in fewer iterations.",
+    "exponent": "Power of each correction: 2 by default, or 1 with a line search.",
+    "noise": "The noise model; by default the method's own.",
+    "variance": "Variance of Gaussian noise, in image units squared; estimated if absent.",
+    "keep_flux": "Rescale each ISRA estimate to the flux of the data.",
+    "penalty": "A preference for smooth images that keeps the noise down.",
+    "beta": "Weight of the penalty, or a rule that finds it.",
+    "delta": "Steps smaller than this, in image units, are smoothed; larger ones are edges.",
+    "prior": "Image or level that the entropy penalty pulls towards; by default the data.",
+    "iterations": "Alone: exactly this many iterations. With a stopping rule: the most allowed.",
+    "stop": "The rule that ends the run; automatic unless iterations are given.",
+    "tolerance": "Relative change of the objective that counts as converged.",
+    "spectra": "Power spectra (signal, noise) for the Wiener filter; estimated if absent.",
+    "background": "Sky or haze above the offset, in image units, or auto.",
+    "gain": "Photons for each image unit, or auto.",
+    "offset": "The value that the camera reports for no light, in image units.",
+    "read_noise": "The camera's read noise, in electrons r.m.s.",
+    "mask": "Pixels to ignore: true where bad.",
+    "saturation": "Pixels at or above this raw value are ignored; auto looks for the level.",
+    "support": "True where the object may be non-zero.",
+    "boundary": "Whether light may come from outside the field, or the image wraps round.",
+    "psf_origin": "The PSF's pixel that stands for no shift: auto, middle, or an index.",
+    "axes": "One letter for each axis, such as TCZYX. Only Z, Y and X are blurred.",
+    "spacing": "Voxel size along the spatial axes.",
+    "psf_spacing": "The PSF's voxel size, in the units of spacing, if it is not the image's.",
+    "share_frames": "Let all time points share the automatic choices, so that they compare.",
+    "smooth": "Full width at half maximum, in pixels, of a final Gaussian smoothing.",
+    "initial": "An image or a level to start from, in image units; flat by default.",
+    "truth": "The known object; adds its error to the history.",
+    "dtype": "Precision of the arithmetic and the result: float32 or float64.",
+    "threads": "The most threads to use; by default one for each core.",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Settings:
+    """Every choice of a deconvolution, validated on construction.
+
+    Each field is also a keyword of `deconvolve` and `iterate`; the reference describes them.
+    Arrays are kept as given, neither copied nor modified.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range, or a combination has no meaning.
+
+    Examples
+    --------
+    >>> Settings(method="rl", iterations=30).replace(acceleration="nesterov")
+    Settings(method='rl', acceleration='nesterov', iterations=30)
+    """
+
+    method: str = "auto"
+    acceleration: str | None = None
+    exponent: float | None = None
+    noise: str | None = None
+    variance: Any = None
+    keep_flux: bool = False
+    penalty: str | None = None
+    beta: float | str = "auto"
+    delta: float | None = None
+    prior: Any = None
+    iterations: int | None = None
+    stop: str | None = None
+    tolerance: float | None = None
+    spectra: tuple[Any, Any] | None = None
+    background: Any = 0.0
+    gain: float | str = 1.0
+    offset: float = 0.0
+    read_noise: float = 0.0
+    mask: Any = None
+    saturation: float | str | None = None
+    support: Any = None
+    boundary: str = "free"
+    psf_origin: str | Sequence[int] = "auto"
+    axes: str | None = None
+    spacing: Sequence[float] | None = None
+    psf_spacing: Sequence[float] | None = None
+    share_frames: bool = True
+    smooth: float | None = None
+    initial: Any = None
+    truth: Any = None
+    dtype: DTypeLike = "float32"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self._values().items():
+            if value is not None or _DEFAULTS[name] is not None:
+                object.__setattr__(self, name, validation.clean(name, value))
+        validation.check_combination(self._values(), set(self.changed()))
+
+    def replace(self, **changes: Any) -> Settings:
+        """Return a copy with some fields changed."""
+        for name in changes.keys() - _DEFAULTS.keys():
+            near = difflib.get_close_matches(name, _DEFAULTS, n=1)
+            remedy = f"Did you mean {near[0]!r}?" if near else f"Use one of {', '.join(_DEFAULTS)}."
+            raise InputError(f"There is no setting {name!r}. {remedy}")
+        return dataclasses.replace(self, **changes)
+
+    def changed(self) -> dict[str, Any]:
+        """Return the fields that differ from their defaults."""
+        return {
+            name: value
+            for name, value in self._values().items()
+            if not _same(value, _DEFAULTS[name])
+        }
+
+    @staticmethod
+    def applicable(**chosen: Any) -> tuple[str, ...]:
+        """Name the fields that have a meaning beside the chosen method, penalty and rules."""
+        idle = validation.idle_fields(_DEFAULTS | chosen)
+        return tuple(name for name in _DEFAULTS if name not in idle)
+
+    def _values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _DEFAULTS}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Settings):
+            return NotImplemented
+        return all(_same(value, getattr(other, name)) for name, value in self._values().items())
+
+    def __hash__(self) -> int:
+        return hash((self.method, self.acceleration, self.penalty, self.iterations, self.stop))
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={_brief(value)}" for name, value in self.changed().items())
+        return f"Settings({', '.join(fields)})"
+
+
+_DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if hasattr(first, "shape") and hasattr(second, "shape"):
+        return np.array_equal(first, second, equal_nan=True)
+    return not hasattr(first, "shape") and not hasattr(second, "shape") and first == second
+
+
+def _brief(value: Any) -> str:
+    if hasattr(value, "shape"):
+        return f"<array {tuple(value.shape)}>"
+    if isinstance(value, tuple) and any(hasattr(item, "shape") for item in value):
+        return f"({', '.join(map(_brief, value))})"
+    return repr(value)

@@ -1,0 +1,257 @@
+"""The checks behind `Settings`: each value alone, then the combination."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .choices import ACCELERATIONS, BETAS, BOUNDARIES, METHODS, NOISES, PENALTIES, STOPS, Choice
+from .errors import InputError
+
+_TABLES: dict[str, Mapping[str, Choice]] = {
+    "method": METHODS,
+    "acceleration": ACCELERATIONS,
+    "noise": NOISES,
+    "penalty": PENALTIES,
+    "stop": STOPS,
+    "beta": BETAS,
+}
+
+
+def clean(name: str, value: Any) -> Any:
+    """Return the value of one field in its standard form, or refuse it."""
+    return _CLEANERS[name](name, value)
+
+
+def idle_fields(values: Mapping[str, Any]) -> dict[str, str]:
+    """Map each field that would have no effect to the reason and the remedy."""
+    method = METHODS[values["method"]]
+    chosen = dict(values, noise=values["noise"] or method.noises[0])
+    idle: dict[str, str] = {}
+    users: dict[str, list[str]] = {}
+    used = set()
+    for kind, table in _TABLES.items():
+        for key, choice in table.items():
+            for field in choice.fields:
+                users.setdefault(field, []).append(f"{kind}={key!r}")
+                if chosen[kind] == key:
+                    used.add(field)
+    # With a penalty, the automatic stop is convergence.
+    open_ended = values["stop"] is None and values["iterations"] is None
+    if values["penalty"] and (open_ended or values["stop"] == "auto"):
+        used.add("tolerance")
+    for field in users.keys() - used:
+        idle[field] = f"it is used only with {' or '.join(users[field])}"
+
+    name = f"method={values['method']!r}"
+    if not method.accelerations:
+        idle["acceleration"] = f"{name} takes none; use method='rl' or 'isra' for one"
+    if not method.penalties:
+        idle["penalty"] = f"{name} takes none; use method='sgp' for one"
+    if not values["penalty"]:
+        idle["beta"] = "it weighs a penalty, and none is chosen; choose a penalty"
+    if not method.iterative:
+        for field in ("iterations", "stop", "initial"):
+            idle[field] = f"{name} takes one step; choose an iterative method"
+    return idle
+
+
+def check_combination(values: Mapping[str, Any], given: Collection[str]) -> None:
+    """Refuse settings that contradict each other or would be ignored."""
+    method = METHODS[values["method"]]
+    harmless = {"beta": 0, "iterations": 1, "stop": "auto"}  # These say what happens anyway.
+    for field, why in idle_fields(values).items():
+        if field in given and not (field in harmless and values[field] == harmless[field]):
+            raise InputError(f"{field} would have no effect: {why}. Otherwise leave {field} out.")
+
+    for field, accepted in (("noise", method.noises), ("acceleration", method.accelerations)):
+        if values[field] is not None and values[field] not in accepted:
+            others = [
+                key
+                for key, entry in METHODS.items()
+                if values[field] in getattr(entry, field + "s")
+            ]
+            raise InputError(
+                f"method={values['method']!r} does not take {field}={values[field]!r}. "
+                f"Use {field} {_listing(accepted)}, or method {_listing(others)}."
+            )
+
+    gaussian = (values["noise"] or method.noises[0]) == "gaussian"
+    for rule in ("stop", "beta"):
+        if values[rule] == "min-error" and values["truth"] is None:
+            raise InputError(
+                f"{rule}='min-error' needs the known object. Pass truth=, or choose another rule."
+            )
+        if values[rule] == "discrepancy-kl" and gaussian:
+            raise InputError(
+                f"{rule}='discrepancy-kl' is for Poisson noise, and the noise model is Gaussian. "
+                f"Use {rule}='discrepancy'."
+            )
+    searches_beta = isinstance(values["beta"], str) and values["beta"] != "auto"
+    if searches_beta and values["stop"] not in (None, "auto", "converged"):
+        raise InputError(
+            f"beta={values['beta']!r} compares converged results, which stop={values['stop']!r} "
+            "would cut short. Leave stop out, or give beta as a number."
+        )
+    if values["variance"] is not None and values["read_noise"]:
+        raise InputError(
+            "variance already describes all of the noise, so read_noise would have no effect. "
+            "Add the read noise to variance, and leave read_noise out."
+        )
+    if values["psf_spacing"] is not None and values["spacing"] is None:
+        raise InputError(
+            "psf_spacing needs the image's voxel size to compare with. Pass spacing= as well."
+        )
+
+
+def _listing(words: Collection[str]) -> str:
+    return " or ".join(map(repr, words))
+
+
+def _refusal(name: str, value: Any, wanted: str) -> InputError:
+    shown = f"an array of shape {tuple(value.shape)}" if np.ndim(value) else repr(value)[:80]
+    return InputError(f"{name} cannot be {shown}. Give {wanted}.")
+
+
+def _word(name: str, value: Any, *, words: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in words:
+        raise _refusal(name, _scalar(value), _listing(words))
+    return str(value)
+
+
+def _scalar(value: Any) -> Any:
+    """Unwrap NumPy scalars, and make sequences safe to show."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        return value.item()
+    return value if hasattr(value, "shape") or not isinstance(value, list | tuple) else str(value)
+
+
+def _number(
+    name: str,
+    value: Any,
+    *,
+    least: float = -math.inf,
+    most: float = math.inf,
+    positive: bool = False,
+    whole: bool = False,
+    words: Collection[str] = (),
+) -> Any:
+    value = _scalar(value)
+    if isinstance(value, str) and value in words:
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:  # type: ignore[operator]
+        number = float(value)
+        in_range = least <= number <= most and (number > 0 or not positive)
+        if in_range and (number.is_integer() or not whole):
+            return int(number) if whole else number
+    wanted = "a whole number" if whole else "a finite number"
+    if positive:
+        wanted += " above 0"
+    elif most < math.inf:
+        wanted += f" from {least:,} to {most:,}"
+    elif least > -math.inf:
+        wanted += f" of {least} or more"
+    raise _refusal(name, value, wanted + (f", or {_listing(words)}" if words else ""))
+
+
+def _array(name: str, value: Any) -> Any:
+    """Accept anything array-like; lazy arrays stay unread."""
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name} has rows of unequal length. Give a regular array.") from None
+    if len(value.shape) == 0 or np.dtype(value.dtype).kind not in "biuf":
+        raise InputError(f"{name} is not an array of real numbers. Give one of the image's shape.")
+    return value
+
+
+def _level_or_array(name: str, value: Any, **bounds: Any) -> Any:
+    if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
+        return _array(name, value)
+    return _number(name, value, **bounds)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise _refusal(name, _scalar(value), "True or False")
+    return bool(value)
+
+
+def _per_axis(name: str, value: Any, **bounds: Any) -> tuple[Any, ...]:
+    several = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    items = list(value) if several else [value]
+    if not 1 <= len(items) <= limits.MAX_SPATIAL_AXES:
+        raise InputError(f"{name} has {len(items)} entries. Give one for each spatial axis.")
+    return tuple(_number(name, item, **bounds) for item in items)
+
+
+def _origin(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        if value not in ("auto", "middle"):
+            raise _refusal(name, value, "'auto', 'middle' or an index into the PSF")
+        return value
+    return _per_axis(name, value, least=0, whole=True)
+
+
+def _axes(name: str, value: Any) -> str:
+    letters = value.upper() if isinstance(value, str) else ""
+    distinct = len(set(letters)) == len(letters) <= limits.MAX_AXES
+    if not (letters.isascii() and letters.isalpha() and distinct):
+        raise _refusal(name, _scalar(value), "a different letter for each axis, such as 'TCZYX'")
+    return letters
+
+
+def _dtype(name: str, value: Any) -> str:
+    try:
+        precision = "float32" if value is None else np.dtype(value).name
+    except (TypeError, ValueError, SyntaxError):
+        precision = ""
+    if precision not in ("float32", "float64"):
+        raise _refusal(name, _scalar(value), "'float32' or 'float64'")
+    return precision
+
+
+def _spectra(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{name} is not a pair. Give (signal power, noise power).")
+    signal, noise = (_level_or_array(name, power, least=0) for power in value)
+    return signal, noise
+
+
+_positive = partial(_number, positive=True)
+
+_CLEANERS: dict[str, Callable[[str, Any], Any]] = {
+    **{kind: partial(_word, words=table) for kind, table in _TABLES.items()},
+    "beta": partial(_number, least=0, words=BETAS),
+    "exponent": partial(_number, least=1, most=limits.MAX_EXPONENT),
+    "variance": partial(_level_or_array, positive=True),
+    "keep_flux": _flag,
+    "delta": _positive,
+    "prior": partial(_level_or_array, positive=True),
+    "iterations": partial(_number, least=1, most=limits.MAX_ITERATIONS, whole=True),
+    "tolerance": _positive,
+    "spectra": _spectra,
+    "background": partial(_level_or_array, words=("auto",)),
+    "gain": partial(_positive, words=("auto",)),
+    "offset": _number,
+    "read_noise": partial(_number, least=0),
+    "mask": _array,
+    "saturation": partial(_number, words=("auto",)),
+    "support": _array,
+    "boundary": partial(_word, words=BOUNDARIES),
+    "psf_origin": _origin,
+    "axes": _axes,
+    "spacing": partial(_per_axis, positive=True),
+    "psf_spacing": partial(_per_axis, positive=True),
+    "share_frames": _flag,
+    "smooth": _positive,
+    "initial": partial(_level_or_array, positive=True),
+    "truth": _array,
+    "dtype": _dtype,
+    "threads": partial(_number, least=1, most=limits.MAX_THREADS, whole=True),
+}
