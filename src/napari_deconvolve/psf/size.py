@@ -1,0 +1,81 @@
+"""How wide a PSF is, and whether its pixels are fine enough."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..errors import InputError
+from .checks import PerAxis, per_axis, real_array
+from .origin import peak_index
+
+
+def widths(psf: Any, *, spacing: PerAxis | None = None) -> tuple[float, ...]:
+    """The full width at half maximum along each axis, through the brightest pixel.
+
+    Parameters
+    ----------
+    psf : array_like
+        A PSF, or a cut-out of one star or bead, without background.
+    spacing : float or sequence of float, optional
+        The pixel size. Without it the widths are in pixels.
+
+    Returns
+    -------
+    tuple of float
+        From a cubic spline; NaN along an axis where the PSF does not fall to half on both sides.
+
+    Examples
+    --------
+    >>> from napari_deconvolve.psf import gaussian
+    >>> [round(width, 1) for width in widths(gaussian(fwhm=(6, 4)), spacing=0.1)]
+    [0.6, 0.4]
+    """
+    array = real_array("PSF", psf)
+    if not np.isfinite(array).all() or array.max() <= 0:
+        raise InputError("The PSF has no width: it must be finite, with a positive peak.")
+    pixel = per_axis("spacing", 1 if spacing is None else spacing, array.ndim)
+    peak = peak_index(array)
+    lines = (array[(*peak[:a], slice(None), *peak[a + 1 :])] for a in range(array.ndim))
+    return tuple(_width(line) * step for line, step in zip(lines, pixel, strict=True))
+
+
+def undersampling(psf: Any) -> str | None:
+    """A warning if the core of a PSF spans under two pixels, as Nyquist sampling would give.
+
+    Parameters
+    ----------
+    psf : array_like
+        A PSF on the image's pixels.
+
+    Returns
+    -------
+    str or None
+        A sentence that names the axes concerned, or None if there are none.
+
+    Examples
+    --------
+    >>> from napari_deconvolve.psf import gaussian
+    >>> undersampling(gaussian(fwhm=3)) is None
+    True
+    """
+    found = widths(psf)
+    names = "zyx"[-len(found) :]
+    narrow = [f"{w:.1f} in {name}" for name, w in zip(names, found, strict=False) if w < 1.95]
+    if not narrow:
+        return None
+    return (
+        f"Undersampled: the PSF should be 2 pixels wide but is {', '.join(narrow)}. "
+        "Deconvolution will remove haze but add little detail there."
+    )
+
+
+def _width(line: np.ndarray) -> float:
+    if line.size < 3:
+        return float("nan")
+    top = int(line.argmax())
+    curve = scipy.interpolate.CubicSpline(np.arange(line.size), line / line[top])
+    summit = curve(np.clip(top + np.linspace(-0.5, 0.5, 21), 0, line.size - 1)).max()
+    crossings = curve.solve(summit / 2, extrapolate=False)
+    left, right = crossings[crossings < top], crossings[crossings > top]
+    return float(right.min() - left.max()) if left.size and right.size else float("nan")
