@@ -1,0 +1,57 @@
+"""Read the camera off the measured noise: variance = (level − offset)/gain + (read noise/gain)²."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .noise_level import NoiseLevel
+
+
+class Gain(NamedTuple):
+    """A gain, its relative standard error, and whether it leans on the offset and read noise."""
+
+    value: float
+    error: float
+    assumes_offset: bool
+
+
+def fit_gain(noise: NoiseLevel, offset: float, read_noise: float) -> Gain | None:
+    """Return the gain; None if the noise neither grows with the level nor fits photons.
+
+    The slope of the noise line needs neither offset nor read noise. The line through the point
+    that they fix is more precise, and is taken where the image does not contradict it.
+    """
+    samples = noise.samples
+    expected = noise.variance(samples.level) / noise.floor
+    weights = samples.freedom / expected**2
+    signal = float(np.average(samples.level, weights=weights)) - offset
+    variance = float(np.average(samples.variance, weights=weights))
+    anchored = None
+    if signal > 0.02 * math.sqrt(variance) or read_noise > 0:
+        # The positive root of variance·g² − signal·g − read_noise² = 0.
+        root = math.hypot(signal, 2 * read_noise * math.sqrt(variance))
+        anchored = (signal + root) / (2 * variance)
+    if noise.slope > 0:
+        allowed = 2.5 * noise.slope_error + 0.01 * noise.slope
+        if not anchored or abs(1 / anchored - noise.slope) > allowed:
+            return Gain(1 / noise.slope, noise.slope_error / noise.slope, False)
+    if not anchored:
+        return None
+    confirmed = 0 < noise.slope_error < 0.05 * noise.slope
+    return Gain(anchored, math.sqrt(2 / samples.freedom.sum()), not confirmed)
+
+
+def excess_noise(noise: NoiseLevel, claimed: np.ndarray | float) -> float:
+    """The measured variance over the one claimed for each sample; 1 unless they plainly differ.
+
+    This is the discrepancy that the true object would have.
+    """
+    samples = noise.samples
+    ratio = float(np.mean(noise.variance(samples.level) / claimed))
+    allowed = math.log(1.2) + 4 * math.sqrt(2 / samples.freedom.sum())
+    if abs(math.log(ratio)) < allowed or (ratio > 1 and noise.upper_bound):
+        return 1.0
+    return ratio

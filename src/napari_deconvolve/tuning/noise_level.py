@@ -1,0 +1,207 @@
+"""Measure the noise of a single image as a line: variance = slope · mean + intercept.
+
+In each small patch, the components that the PSF does not pass hold noise alone. Their mean power
+estimates the variance there, and the pixels' mean under the same weights estimates the level at
+which it holds, however the object varies within the patch. A robust line joins the patches.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .patches import Patches, sample_patches
+
+_FEWEST_PATCHES = 6
+_LEAK = 0.1  # a component counts as noise while the object adds less than this share to it
+_OUTLIER = 4.5  # standard deviations
+_PLAIN_CORRELATION = 0.12
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each patch's level and variance, and the number of components behind that variance."""
+
+    level: np.ndarray
+    variance: np.ndarray
+    freedom: np.ndarray
+
+    def select(self, keep: np.ndarray) -> Samples:
+        return Samples(self.level[keep], self.variance[keep], self.freedom[keep])
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """The noise of an image, in the image's own units.
+
+    Attributes
+    ----------
+    slope, intercept
+        The line variance = slope · mean + intercept. For a camera, slope is 1 / gain.
+    slope_error
+        Standard error of the slope. Infinite, with a slope of 0, if the image is too flat to tell.
+    floor
+        The variance at the faintest level seen.
+    samples
+        The patches that the line was fitted to, without outliers.
+    correlation
+        Of the noise in neighbouring pixels; 0 unless the noise is plainly not white.
+    upper_bound
+        The object could not be told from the noise, which may therefore be smaller.
+    """
+
+    slope: float
+    intercept: float
+    slope_error: float
+    floor: float
+    samples: Samples
+    correlation: float = 0.0
+    upper_bound: bool = False
+
+    def variance(self, mean: np.ndarray | float) -> np.ndarray:
+        """The variance at the given levels; always above zero."""
+        return np.maximum(self.slope * np.asarray(mean) + self.intercept, self.floor)
+
+
+def measure_noise(
+    image: np.ndarray,
+    psf: np.ndarray | None,
+    valid: np.ndarray | None = None,
+    *,
+    thorough: bool = False,
+) -> NoiseLevel | None:
+    """Measure the noise of one frame; None if it is too small, constant or nearly empty.
+
+    `thorough` looks at up to 30 times as much of a large image.
+    """
+    patches = sample_patches(image, psf, valid, most=30_000 if thorough else 1024)
+    return None if patches is None else noise_of(patches)
+
+
+def noise_of(patches: Patches) -> NoiseLevel | None:
+    """Measure the noise in a sample of patches."""
+    pixels = patches.pixels[_ordinary(patches.pixels)]
+    if len(pixels) < _FEWEST_PATCHES:
+        return None
+    # Fourth powers of the data arise below, so work near 1.
+    origin, unit = float(pixels.min()), float(np.ptp(pixels))
+    pixels = (pixels - origin) / unit
+    power = (pixels @ patches.basis) ** 2 + 1e-30
+    half = (power.shape[1] + 1) // 2
+    counts = np.arange(1, half + 1)
+    variances = np.cumsum(power[:, :half], axis=1) / counts
+    levels = pixels @ (np.cumsum(patches.basis[:, :half] ** 2, axis=1) / counts)
+    shared = np.sqrt(patches.overlap)  # the weights are central, so overlapping patches differ
+
+    def fit(used: np.ndarray) -> NoiseLevel:
+        """The line from the `used` quietest components of each patch."""
+        (rows,) = np.nonzero(used)
+        at = rows, used[rows] - 1
+        return _fit_line(Samples(levels[at], variances[at], used[rows] / shared), shared)
+
+    fewest = min(half, 4)
+    line = fit(np.full(len(pixels), fewest))
+    # Coarser components show how much object a patch holds, and the PSF how much of it leaks on.
+    witness = slice(half, half + max(1, half // 2))
+    loud = power[:, witness].mean(axis=1)
+    leak = np.cumsum(patches.transfer[:half]) / counts / patches.transfer[witness].mean()
+    leak = np.maximum.accumulate(leak)
+    for _ in range(2):
+        excess = np.maximum(loud / line.variance(levels[:, fewest - 1]) - 1, 1e-9)
+        used = np.searchsorted(leak, _LEAK / excess)
+        used[used < min(half, 2)] = 0
+        if np.count_nonzero(used) < max(_FEWEST_PATCHES, 0.05 * len(used)):
+            line = replace(line, upper_bound=True)
+            break
+        line = fit(used)
+
+    correlation, whole = _colour(power / line.variance(levels[:, -1])[:, None], patches)
+    scale = whole * unit**2
+    samples = line.samples
+    return NoiseLevel(
+        slope=line.slope * scale / unit,
+        intercept=(line.intercept - line.slope * origin / unit) * scale,
+        slope_error=line.slope_error * scale / unit,
+        floor=line.floor * scale,
+        samples=Samples(samples.level * unit + origin, samples.variance * scale, samples.freedom),
+        correlation=correlation,
+        upper_bound=line.upper_bound and not correlation,
+    )
+
+
+def _ordinary(pixels: np.ndarray) -> np.ndarray:
+    """False for patches that are constant, such as padding, or hold one hot or dead pixel."""
+    ranked = np.sort(pixels, axis=1)
+    low, next_low, next_high, high = ranked[:, [0, 1, -2, -1]].T
+    if pixels.shape[1] < 16:
+        return high > low
+    return (high - next_high < next_high - low) & (next_low - low < high - next_low)
+
+
+def _fit_line(samples: Samples, shared: float) -> NoiseLevel:
+    """Fit by iteratively reweighted least squares, leaving out the outliers."""
+    level, variance, freedom = samples.level, samples.variance, samples.freedom
+    middle = np.median(level)
+    # Medians give a start that outliers cannot move.
+    faint = float(np.median(variance[level <= middle]))
+    # Differences of level that are only noise would flatten the line: they get no leverage.
+    above = np.where(np.abs(level - middle) > 0.8 * np.sqrt(faint), level - middle, 0.0)
+    bright = above > 0
+    slope = max(np.median((variance - faint)[bright] / above[bright]), 0) if bright.any() else 0.0
+    expected = faint + slope * np.maximum(level - np.median(level[level <= middle]), 0)
+    spread = np.sqrt(2 / (9 * np.minimum(freedom * shared, 8)))
+    for _ in range(4):
+        # The cube root of a χ² variable is close to normal (Wilson and Hilferty).
+        distance = np.abs(np.cbrt(variance / expected) - 1) / spread
+        keep = distance <= max(_OUTLIER, np.median(distance))
+        weight = keep * freedom / (2 * expected**2)
+        mean_level = np.average(level, weights=weight)
+        mean_variance = np.average(variance, weights=weight)
+        lever = weight * (above - np.average(above, weights=weight))
+        leverage = lever @ (level - mean_level)
+        slope, error = 0.0, np.inf
+        if np.count_nonzero(above[keep]) >= 3 and leverage > 0:
+            slope = lever @ variance / leverage
+            scatter = (variance - mean_variance - slope * (level - mean_level)) ** 2 * shared
+            error = np.sqrt(lever**2 @ np.maximum(scatter, 2 * expected**2 / freedom)) / leverage
+        if slope < 2 * error:  # a flat line describes the noise as well
+            slope, error = 0.0, (error if error * np.ptp(level) < mean_variance else np.inf)
+        intercept = mean_variance - slope * mean_level
+        floor = max(slope * np.quantile(level[keep], 0.05) + intercept, 0.05 * mean_variance)
+        expected = np.maximum(slope * level + intercept, floor)
+    return NoiseLevel(float(slope), float(intercept), float(error), floor, samples.select(keep))
+
+
+def _colour(power: np.ndarray, patches: Patches) -> tuple[float, float]:
+    """The noise's correlation between neighbours, and its whole variance over the one fitted.
+
+    `power` is relative to the fitted variance. The noise spectrum is taken as exp(α + Σ β cos ω),
+    with one β for each axis, whose correlation is I₁(β)/I₀(β) and whose mean is exp(α) Π I₀(β).
+    """
+    n = power.shape[1]
+    if n < 15:
+        return 0.0, 1.0
+    coarse = power[:, -max(2, n // 8) :].sum(axis=1)
+    calm = power[coarse <= np.median(coarse)]
+    spectrum = calm.mean(axis=0)
+    # An object has no more power in fine components than in coarser ones.
+    bound = np.minimum.accumulate((spectrum / patches.transfer)[::-1])[::-1]
+    noise_only = 2 * bound * patches.transfer < 0.4 * spectrum
+    noise_only[-max(2, n // 8) :] = False
+    if np.count_nonzero(noise_only) < 8:
+        return 0.0, 1.0
+    design = np.column_stack([np.ones(n), patches.smoothness])[noise_only]
+    inverse = np.linalg.pinv(design, rcond=1e-6)
+    observed = np.log(spectrum[noise_only])
+    fitted = inverse @ observed
+    scatter = max(np.mean((observed - design @ fitted) ** 2), 2 * patches.overlap / len(calm))
+    error = np.sqrt(scatter * (inverse**2).sum(axis=1))[1:]
+    beta = np.where(np.abs(fitted[1:]) > 5 * error, np.clip(fitted[1:], -20, 20), 0.0)
+    correlations = special.i1(beta) / special.i0(beta)
+    correlation = float(correlations[np.argmax(np.abs(correlations))])
+    if abs(correlation) < _PLAIN_CORRELATION:
+        return 0.0, 1.0
+    whole = np.exp(fitted[0]) * np.prod(special.i0(beta))
+    return correlation, float(min(whole, spectrum.mean()))
