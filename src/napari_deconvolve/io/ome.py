@@ -1,0 +1,107 @@
+"""What OME-XML says about the optics and the voxel size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+
+from .annotation import OME_NAMESPACE
+
+_MICROMETRES = {
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
+    **dict.fromkeys(("m", "meter", "metre"), 1e6),
+    **dict.fromkeys(("å", "\\u00c5", "angstrom"), 1e-4),
+    **{"pm": 1e-6, "cm": 1e4, "inch": 25400.0},
+}
+_IMMERSION_INDEX = {
+    "Oil": 1.518,
+    "Water": 1.333,
+    "WaterDipping": 1.333,
+    "Air": 1.0,
+    "Glycerol": 1.47,
+}
+
+
+@dataclass(frozen=True)
+class OmeImage:
+    """One Image element, with lengths in micrometres."""
+
+    name: str = ""
+    steps: dict[str, float] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+    annotation: str | None = None
+
+
+def micrometres(value: Any, unit: Any) -> float | None:
+    """A length in micrometres; None unless it is positive and its unit is a length."""
+    name = str(unit).strip().lower()
+    factor = _MICROMETRES.get(name) or _MICROMETRES.get(name.removesuffix("s"))
+    number = _positive(value)
+    return float(f"{number * factor:.15g}") if number and factor else None
+
+
+def ome_images(xml: str) -> list[OmeImage]:
+    """The images that an OME-XML document describes."""
+    try:
+        root = ElementTree.fromstring(xml)
+    except ElementTree.ParseError:
+        return []
+    by_id = {element.get("ID"): element for element in root.iter() if _is_definition(element)}
+    return [_image(element, by_id) for element in root.iterfind("{*}Image")]
+
+
+def _is_definition(element: ElementTree.Element) -> bool:
+    return element.tag.rpartition("}")[2] in ("Objective", "MapAnnotation")
+
+
+def _image(element: ElementTree.Element, by_id: dict[Any, ElementTree.Element]) -> OmeImage:
+    pixels = _attributes(element.find("{*}Pixels"))
+    sizes = {letter: _length(pixels, f"PhysicalSize{letter}", "µm") for letter in "ZYX"}
+    channels = [channel.attrib for channel in element.iterfind("{*}Pixels/{*}Channel")]
+    in_use = _attributes(element.find("{*}ObjectiveSettings"))
+    objectives = [found for found in by_id.values() if found.tag.endswith("Objective")]
+    only = objectives[0] if len(objectives) == 1 else None
+    objective = _attributes(by_id.get(in_use.get("ID"), only))
+
+    def per_channel(name: str, unit: str) -> tuple[float | None, ...]:
+        values = tuple(_length(channel, name, unit) for channel in channels)
+        return values if any(values) else ()
+
+    names = tuple(channel.get("Name", "") for channel in channels)
+    metadata = {
+        "na": _positive(objective.get("LensNA")),
+        "immersion_index": _IMMERSION_INDEX.get(objective.get("Immersion", ""))
+        or _positive(in_use.get("RefractiveIndex")),
+        "wavelength": per_channel("EmissionWavelength", "nm"),
+        "excitation": per_channel("ExcitationWavelength", "nm"),
+        "pinhole": next(filter(None, per_channel("PinholeSize", "µm")), None),
+        "channel_names": names if any(names) else (),
+    }
+    annotations = (by_id.get(link.get("ID")) for link in element.iterfind("{*}AnnotationRef"))
+    records = (
+        found.findtext("{*}Value/{*}M[@K='record']")
+        for found in annotations
+        if found is not None and found.get("Namespace") == OME_NAMESPACE
+    )
+    steps = {letter: size for letter, size in sizes.items() if size}
+    return OmeImage(element.get("Name", ""), steps, metadata, next(records, None))
+
+
+def _attributes(element: ElementTree.Element | None) -> dict[str, str]:
+    return {} if element is None else element.attrib
+
+
+def _length(attributes: dict[str, str], name: str, default_unit: str) -> float | None:
+    return micrometres(attributes.get(name), attributes.get(f"{name}Unit", default_unit))
+
+
+def _positive(value: Any) -> float | None:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) and number > 0 else None

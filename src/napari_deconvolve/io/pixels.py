@@ -1,0 +1,210 @@
+"""Pixels on disk: promised by a header, checked against limits, and moved in blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..errors import InputError
+
+MAX_FILE_AXES = 8
+MAX_FILE_PIXELS = 2**42
+# No codec gets near this ratio on a real image; a header that claims more is damaged.
+_MOST_COMPRESSION = 100_000
+_ALWAYS_PLAUSIBLE_BYTES = 2**28
+_SHARE_OF_FREE_MEMORY = 0.8
+_BLOCK_BYTES = 2**24
+
+Window = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class StoredPixels:
+    """Pixels that have not been read yet.
+
+    `fetch` opens the file, reads one slice of each axis, and closes it again. No handle stays
+    open, and the object can be sent to another process.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fetch: Callable[[Window], np.ndarray]
+
+    def __post_init__(self) -> None:
+        name = self.path
+        if not self.shape or min(self.shape) < 1:
+            raise InputError(f"{name} holds no image: its array has shape {self.shape}.")
+        if self.dtype.kind not in "buif":
+            raise InputError(f"{name} holds {self.dtype} values. An image needs real numbers.")
+        if self.ndim > MAX_FILE_AXES or math.prod(self.shape) > MAX_FILE_PIXELS:
+            raise InputError(
+                f"{name} claims an image of shape {self.shape}, past the limit of "
+                f"{MAX_FILE_AXES} axes and {MAX_FILE_PIXELS:.1e} pixels. Its header is probably "
+                "damaged; if not, split the image."
+            )
+        object.__setattr__(self, "dtype", self.dtype.newbyteorder("="))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        with naming(self.path):
+            return np.asarray(self.fetch(window), dtype=self.dtype)
+
+    def load(self) -> np.ndarray:
+        """Read everything, unless that would exhaust the memory."""
+        import psutil
+
+        free = psutil.virtual_memory().available
+        if self.nbytes > _SHARE_OF_FREE_MEMORY * free:
+            raise InputError(
+                f"{self.path} holds {self.nbytes / 1e9:.3g} GB of pixels, and {free / 1e9:.3g} GB "
+                "of memory is free. Read it with lazy=True."
+            )
+        return self[tuple(slice(0, n) for n in self.shape)]
+
+    def reshaped(self, shape: tuple[int, ...]) -> StoredPixels | None:
+        """The same pixels with axes of length 1 added, or leading axes split; None if not so."""
+        if shape == self.shape:
+            return self
+        mine, wanted = ([n for n in lengths if n != 1] for lengths in (self.shape, shape))
+        split = len(wanted) - len(mine) + 1
+        if mine != wanted and (split < 1 or mine != [math.prod(wanted[:split]), *wanted[split:]]):
+            return None
+        return StoredPixels(self.path, shape, self.dtype, partial(_fetch_reshaped, self, shape))
+
+    def lazy(self) -> Any:
+        """A Dask array that reads blocks of whole rows on demand."""
+        import dask.array as da
+
+        return da.from_array(
+            _Sliceable(self),
+            chunks=_block_shape(self.shape, self.dtype.itemsize),
+            name=False,
+            fancy=False,
+            meta=np.empty((0,) * self.ndim, self.dtype),
+        )
+
+
+def _fetch_reshaped(pixels: StoredPixels, shape: tuple[int, ...], window: Window) -> np.ndarray:
+    cuts = [cut for cut, n in zip(window, shape, strict=True) if n != 1]
+    lengths = [n for n in shape if n != 1]
+    split = len(cuts) - sum(n != 1 for n in pixels.shape) + 1
+
+    def fetch(own: list[slice]) -> np.ndarray:
+        remaining = iter(own)
+        return pixels[tuple(slice(0, 1) if n == 1 else next(remaining) for n in pixels.shape)]
+
+    if split == 1:
+        block = fetch(cuts)
+    else:
+        rows = np.arange(math.prod(lengths[:split])).reshape(lengths[:split])[tuple(cuts[:split])]
+        block = np.stack([fetch([slice(row, row + 1), *cuts[split:]]) for row in rows.flat])
+    return block.reshape([cut.stop - cut.start for cut in window])
+
+
+class _Sliceable:
+    """Takes the integers and strides that Dask may fuse into a read."""
+
+    def __init__(self, pixels: StoredPixels) -> None:
+        self._pixels = pixels
+        self.shape, self.dtype, self.ndim = pixels.shape, pixels.dtype, pixels.ndim
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        index = index if isinstance(index, tuple) else (index,)
+        index += (slice(None),) * (self.ndim - len(index))
+        picks = [range(n)[item] for n, item in zip(self.shape, index, strict=True)]
+        if any(isinstance(pick, range) and not pick for pick in picks):
+            return np.empty([len(p) for p in picks if isinstance(p, range)], self.dtype)
+        ends = [(p[0], p[-1]) if isinstance(p, range) else (p, p) for p in picks]
+        block = self._pixels[tuple(slice(min(pair), max(pair) + 1) for pair in ends)]
+        return block[tuple(slice(None, None, p.step) if isinstance(p, range) else 0 for p in picks)]
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises on a broken file into an error that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be opened: no permission to read it.") from error
+    except Exception as error:
+        raise damaged(path, f"{error}".strip().rstrip(".") or type(error).__name__) from error
+
+
+def damaged(path: Path, evidence: str) -> InputError:
+    """The refusal of a file that cannot be what its name says."""
+    return InputError(
+        f"{path} is truncated, damaged or not in the format that its name says ({evidence}). "
+        "Copy or export it again."
+    )
+
+
+def check_length(path: Path, needed: int) -> None:
+    """Refuse a file that is shorter than its header says."""
+    if needed > (present := path.stat().st_size):
+        raise damaged(path, f"its header needs {needed:,} bytes, and it has {present:,}")
+
+
+def check_compression(path: Path, claimed: int) -> None:
+    """Refuse a compressed file whose header claims more than it could hold."""
+    present = path.stat().st_size
+    if claimed > max(_ALWAYS_PLAUSIBLE_BYTES, _MOST_COMPRESSION * present):
+        raise damaged(path, f"its header claims {claimed:,} bytes of pixels in {present:,}")
+
+
+def read_raw(
+    path: Path,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    order: Any,
+    window: Window,
+) -> np.ndarray:
+    """Copy a window out of uncompressed pixels."""
+    mapped = np.memmap(path, dtype, mode="r", offset=offset, shape=shape, order=order)
+    return np.array(mapped[window], dtype=dtype.newbyteorder("="), order="C")
+
+
+def write_raw(file: IO[bytes], data: Any, dtype: np.dtype[Any]) -> int:
+    """Write `data` in C order a block at a time, and return the number of bytes."""
+    # Blocks larger than a chunk read each chunk of a lazy array fewer times.
+    block = _block_shape(data.shape, dtype.itemsize, 4 * _BLOCK_BYTES)
+    counts = [-(-n // step) for n, step in zip(data.shape, block, strict=True)]
+    for corner in np.ndindex(*counts):
+        window = tuple(slice(i * n, (i + 1) * n) for i, n in zip(corner, block, strict=True))
+        values = np.asanyarray(data[window])
+        try:
+            with np.errstate(over="raise"):
+                values = np.ma.filled(values.astype(dtype, order="C"), np.nan)
+        except FloatingPointError:
+            raise InputError("The image has values too large for float32. Rescale it.") from None
+        file.write(values.reshape(-1).view(np.uint8).data)
+    return math.prod(data.shape) * dtype.itemsize
+
+
+def _block_shape(
+    shape: tuple[int, ...], itemsize: int, most: int = _BLOCK_BYTES
+) -> tuple[int, ...]:
+    """The largest block within `most` bytes that is contiguous in C order."""
+    room = most // itemsize
+    block = []
+    for length in reversed(shape):
+        block.append(max(1, min(length, room)))
+        room //= length
+    return tuple(reversed(block))

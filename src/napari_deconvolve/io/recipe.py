@@ -1,0 +1,197 @@
+"""Recipes: settings as JSON, in a file of their own, a result's header or a layer's metadata."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import ARRAY_FIELDS, Settings
+from ..version import __version__
+from . import arrays
+from .atomic import atomic_path
+from .files import PathLike, format_of, inspect
+
+FORMAT = "napari-deconvolve recipe"
+FORMAT_VERSION = 1
+MAX_RECIPE_BYTES = 2**24
+_KEYS = ("format", "format_version", "software_version", "comment", "settings")
+# The most characters that one array may take.
+_IN_A_RECIPE, _IN_A_HEADER = 2**19, 2**14
+
+
+def save_recipe(path: PathLike, settings: Settings, *, overwrite: bool = False) -> Path:
+    """Save settings as a JSON recipe.
+
+    Small arrays, such as most masks, are embedded. A large one is saved as an NPY file beside
+    the recipe, and must travel with it.
+
+    Parameters
+    ----------
+    path
+        The file to write, usually ending in ``.json``.
+    settings
+        With ``result.settings`` the recipe repeats that run; with "auto" left in, it adapts to
+        each image.
+    overwrite
+        Replace a file of that name.
+
+    Examples
+    --------
+    >>> nd.save_recipe("cells.json", nd.Settings(method="rl", iterations=30))  # doctest: +SKIP
+    """
+    path = Path(path).expanduser()
+    if not isinstance(settings, Settings):
+        raise InputError("A recipe is made of Settings. For a result, pass result.settings.")
+    if format_of(path):
+        raise InputError(f"{path} is named as an image. End a recipe's name with .json.")
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        document = recipe_to_json(recipe_of(settings), beside=path)
+        temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+    return path
+
+
+def load_recipe(path: PathLike, **overrides: Any) -> Settings:
+    """Load settings from a recipe, or from a result that this package saved.
+
+    Parameters
+    ----------
+    path
+        A JSON recipe in UTF-8 or UTF-16, or a FITS, TIFF or Zarr result.
+    **overrides
+        Settings that replace the recipe's.
+
+    Raises
+    ------
+    InputError
+        If the file is no recipe, has a key or a format version that this release does not know,
+        or refers to an array that is neither at hand nor among `overrides`.
+
+    Examples
+    --------
+    >>> nd.deconvolve(image, psf, settings=nd.load_recipe("cells.json"))  # doctest: +SKIP
+    """
+    return Settings().replace(**load_fields(path, overrides))
+
+
+def load_fields(path: PathLike, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that a file names, with `overrides`."""
+    path = Path(path).expanduser()
+    if format_of(path):
+        document = inspect(path)[0].metadata.get("recipe")
+        if document is None:
+            raise InputError(f"{path} records no settings. Choose a result, or a .json recipe.")
+    else:
+        document = _parse(path)
+    try:
+        fields = _fields(document, path.parent, overrides)
+        Settings().replace(**fields)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return fields
+
+
+def recipe_of(settings: Settings) -> dict[str, Any]:
+    """The recipe as a dict that holds arrays by reference."""
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "software_version": __version__,
+        "settings": {name: _plain(value) for name, value in settings.changed().items()},
+    }
+
+
+def settings_of(recipe: Any, **overrides: Any) -> Settings:
+    """The settings of a recipe in a dict, in either form."""
+    return Settings().replace(**_fields(recipe, None, overrides))
+
+
+def recipe_to_json(recipe: Mapping[str, Any], *, beside: Path | None = None) -> dict[str, Any]:
+    """A recipe with its arrays in JSON form: for a header, or for the recipe file `beside`."""
+
+    def encode(name: str, value: Any) -> Any:
+        if arrays.is_array(value):
+            return arrays.describe(value, _IN_A_RECIPE if beside else _IN_A_HEADER, beside, name)
+        return [encode(name, item) for item in value] if isinstance(value, list) else value
+
+    return {**recipe, "settings": {n: encode(n, v) for n, v in recipe["settings"].items()}}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.dtype):
+        return value.name
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _parse(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_RECIPE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"The recipe {path} cannot be read: {error.strerror}.") from None
+    if len(content) > MAX_RECIPE_BYTES:
+        raise InputError(
+            f"{path} is larger than the {MAX_RECIPE_BYTES // 2**20} MB that a recipe may have. "
+            "Check that it is the right file."
+        )
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        seen: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in seen:
+                raise InputError(f"{path} gives {key!r} twice. Remove one.")
+            seen[key] = value
+        return seen
+
+    try:
+        # Given bytes, json detects UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
+        return json.loads(content, object_pairs_hook=unique)
+    except InputError:
+        raise
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not Unicode text. Save it as UTF-8.") from None
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path} is truncated or not JSON: {error.msg} at line {error.lineno}, column "
+            f"{error.colno}. Mend it there, or save the recipe again."
+        ) from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not a recipe. Save the recipe again.") from None
+
+
+def _fields(document: Any, folder: Path | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    _check_envelope(document)
+
+    def decode(name: str, value: Any) -> Any:
+        if isinstance(value, dict) and name in (*ARRAY_FIELDS, "spectra"):
+            return arrays.restore(value, folder, name)
+        if isinstance(value, list) and name == "spectra":
+            return tuple(decode(name, item) if isinstance(item, dict) else item for item in value)
+        return value
+
+    own = {name: value for name, value in document["settings"].items() if name not in overrides}
+    return {name: decode(name, value) for name, value in own.items()} | dict(overrides)
+
+
+def _check_envelope(document: Any) -> None:
+    layout = 'A recipe is {"format_version": 1, "settings": {...}}.'
+    if not isinstance(document, Mapping) or document.get("format", FORMAT) != FORMAT:
+        raise InputError(f"This is not a recipe. {layout}")
+    version = document.get("format_version")
+    if type(version) in (int, float) and version > FORMAT_VERSION:
+        raise InputError(
+            f"The recipe has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade napari-deconvolve."
+        )
+    if unknown := [key for key in document if key not in _KEYS]:
+        raise InputError(f"The recipe has the unknown key {unknown[0]!r}. {layout}")
+    if version != FORMAT_VERSION or isinstance(version, bool):
+        raise InputError(f"The recipe's format_version is {version!r}. {layout}")
+    if not isinstance(document.get("settings"), Mapping):
+        raise InputError(f"The recipe has no settings. {layout}")

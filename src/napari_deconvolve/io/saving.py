@@ -1,0 +1,164 @@
+"""Writing images, in the format that their name asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..results import Result
+from ..settings import Settings
+from .atomic import atomic_path
+from .files import PathLike, extension, format_of
+from .image import SPATIAL, ImageData, described, result_metadata, steps, unlabelled_axes
+
+
+def write(
+    path: PathLike,
+    image: Any,
+    *,
+    like: ImageData | None = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    settings: Settings | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Save an image as float32. The file appears whole or not at all.
+
+    Parameters
+    ----------
+    path
+        Ends in ``.fits``, ``.fits.gz``, ``.tif`` (OME-TIFF), ``.zarr`` (OME-Zarr), or ``.npy``,
+        which holds the pixels alone.
+    image
+        A `Result`, whose settings are recorded, an `ImageData`, or an array. Dask arrays are
+        written a block at a time. A result that was asked for in float64 stays so.
+    like
+        What `read` gave for the source. Its axes, voxel size, units and sky coordinates are kept.
+    axes, spacing, metadata
+        As `read` gives them; they take precedence over `like`. `spacing` is in micrometres
+        unless ``metadata["unit"]`` is ``"arcsec"``.
+    settings
+        The settings to record with an array.
+    overwrite
+        Replace a file of that name.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file exists, its extension is not one of the above, or the arguments disagree.
+
+    Examples
+    --------
+    >>> image = nd.read("m13.fits")  # doctest: +SKIP
+    >>> nd.write("sharp.fits", nd.deconvolve(image.data, psf), like=image)  # doctest: +SKIP
+    """
+    if isinstance(image, Result):
+        image, settings = image.image, settings or image.settings
+    elif isinstance(image, ImageData):
+        image, like = image.data, like or image
+    record = assemble(image, like, axes=axes, spacing=spacing, metadata=metadata, settings=settings)
+    return write_all(path, [record], overwrite=overwrite)
+
+
+def assemble(
+    data: Any,
+    like: ImageData | None,
+    *,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    settings: Settings | None = None,
+) -> ImageData:
+    """Describe pixels from their source, the settings of their run, and what the caller says."""
+    data = data if hasattr(data, "shape") and hasattr(data, "dtype") else np.asarray(data)
+    ndim = len(data.shape)
+    if np.dtype(data.dtype).kind not in "buif" or not ndim or min(data.shape) < 1:
+        raise InputError(
+            f"An array of {data.dtype} and shape {data.shape} is not an image to save."
+        )
+    facts = dict(like.metadata) if like else {}
+    if settings is not None:
+        facts = result_metadata(facts, settings)
+    facts |= metadata or {}
+
+    own = like.axes if like and len(like.axes) >= ndim else None
+    if axes is None and settings is not None and len(settings.axes or "") == ndim:
+        axes = settings.axes if not like or not own or "axes_guessed" in like.metadata else None
+    if axes is None and own and len(own) > ndim:  # one frame of the source
+        spatial = "".join(letter for letter in own if letter in SPATIAL + "S")
+        axes = (spatial if len(spatial) >= ndim else own)[-ndim:]
+    axes = (axes or own or unlabelled_axes(ndim)).upper()
+    named = [letter for letter in axes if letter in "TCZYXS"]
+    if len(axes) != ndim or len(set(named)) < len(named):
+        raise InputError(
+            f"axes={axes!r} does not fit an image of shape {tuple(data.shape)}. Give each axis its "
+            "own letter of T, C, Z, Y, X and S, or Q."
+        )
+    axes = "".join(letter if letter in named else "Q" for letter in axes)
+
+    letters = [letter for letter in axes if letter in SPATIAL]
+    known = steps(like) if like else {}
+    if spacing is not None:
+        if len(spacing) != len(letters) or not all(0 < step < np.inf for step in spacing):
+            raise InputError(
+                f"spacing={tuple(spacing)} needs one positive step for each of {''.join(letters)}."
+            )
+        known = dict(zip(letters, spacing, strict=True))
+    elif settings is not None and settings.spacing is not None:
+        known = dict(zip(letters[::-1], settings.spacing[::-1], strict=False)) | known
+    unit = facts.get("unit", "arcsec" if "fits_header" in facts else "um")
+    return described(data, axes, {a: float(step) for a, step in known.items()}, unit, facts)
+
+
+def write_all(path: PathLike, images: Sequence[ImageData], *, overwrite: bool = False) -> Path:
+    """Save images into one file: as FITS extensions or TIFF series, if there are several."""
+    path = Path(path).expanduser()
+    kind = writable_format(path, len(images))
+    if kind == "Zarr":
+        from .zarr import write_zarr
+
+        write_zarr(path, images[0], overwrite=overwrite)
+        return path
+    dtype = _precision(images[0])
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        if kind == "FITS":
+            from .fits_writer import write_fits
+
+            write_fits(temporary, images, dtype, extension(path).endswith(".gz"))
+        elif kind == "TIFF":
+            from .tiff_writer import write_tiff
+
+            write_tiff(temporary, images, dtype)
+        else:
+            from .plain import write_npy
+
+            write_npy(temporary, images[0], dtype)
+    return path
+
+
+def writable_format(path: Path, count: int = 1) -> str:
+    """The format that a name asks for, if `count` images can be saved in it."""
+    kind = format_of(path)
+    if kind is None or kind == "PNG" or extension(path).endswith(".fz"):
+        raise InputError(
+            f"{path} does not name a format that keeps float values exactly. End the name with "
+            ".fits, .fits.gz, .ome.tif, .zarr or .npy."
+        )
+    if count > 1 and kind not in ("FITS", "TIFF"):
+        raise InputError(f"{path} can hold one image, not {count}. Use FITS or TIFF.")
+    return kind
+
+
+def _precision(image: ImageData) -> np.dtype[Any]:
+    asked = image.metadata.get("recipe", {}).get("settings", {}).get("dtype")
+    return np.dtype("float64" if asked == "float64" else "float32")

@@ -1,0 +1,109 @@
+"""Writing OME-TIFF."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..version import __version__
+from .annotation import OME_NAMESPACE, annotation_of
+from .image import ImageData, display_order, steps, transposed
+from .pixels import write_raw
+
+_CLASSIC_TIFF_BYTES = 2**32 - 2**27
+_OME_AXES = re.compile(r"[TCZ]*YXS?|[TZ]*YXC")
+
+
+def write_tiff(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any]) -> None:
+    """Write each image as one series."""
+    images = [_storable(image) for image in images]
+    total = sum(math.prod(image.data.shape) for image in images) * dtype.itemsize
+    software = f"napari-deconvolve {__version__}"
+    # The pages are laid out empty and then filled, so that no image has to fit in memory.
+    with tifffile.TiffWriter(
+        path, bigtiff=total > _CLASSIC_TIFF_BYTES, byteorder="<", ome=True
+    ) as tiff:
+        places = [
+            tiff.write(None, dtype=dtype, software=software, returnoffset=True, **_layout(image))
+            for image in images
+        ]
+    with path.open("r+b") as file:
+        for image, place in zip(images, places, strict=True):
+            assert place is not None
+            file.seek(place[0])
+            write_raw(file, image.data, dtype.newbyteorder("<"))
+
+
+def _storable(image: ImageData) -> ImageData:
+    if _OME_AXES.fullmatch(image.axes):
+        return image
+    return transposed(image, display_order(image.axes))
+
+
+def _layout(image: ImageData) -> dict[str, Any]:
+    axes, shape = _ome_axes(image.axes, tuple(image.data.shape))
+    samples = axes[-1] != "X"
+    is_rgb = image.axes.endswith("S") and shape[-1] in (3, 4)
+    metadata: dict[str, Any] = {
+        "axes": axes,
+        "MapAnnotation": {"Namespace": OME_NAMESPACE, "record": annotation_of(image)},
+    }
+    layout = {
+        "shape": shape,
+        "photometric": "rgb" if is_rgb else "minisblack",
+        "planarconfig": "contig" if samples else None,
+        "metadata": metadata,
+    }
+    if name := image.metadata.get("name"):
+        metadata["Name"] = _printable(name)
+    if not samples and (
+        channels := _channels(image, dict(zip(axes, shape, strict=True)).get("C", 1))
+    ):
+        metadata["Channel"] = channels
+    if image.metadata.get("unit") == "um":
+        known = steps(image)
+        metadata |= {f"PhysicalSize{letter}": step for letter, step in known.items()}
+        if all(1e-5 < known.get(letter, 0) < 1e5 for letter in "XY"):
+            layout["resolution"] = (1e4 / known["X"], 1e4 / known["Y"])
+            layout["resolutionunit"] = "CENTIMETER"
+    return layout
+
+
+def _ome_axes(axes: str, shape: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:
+    """OME has five axes: others are folded into time, and a line gets a Y of length 1."""
+    lengths = dict(zip(axes, shape, strict=True))
+    if not _OME_AXES.fullmatch(axes):
+        folded = math.prod(n for a, n in zip(axes, shape, strict=True) if a not in "CZYXS")
+        lengths = {"T": folded} | {letter: lengths.get(letter, 1) for letter in "CZYXS"}
+    elif axes.endswith("C"):
+        lengths["S"] = lengths.pop("C")
+    kept = {letter: n for letter, n in lengths.items() if n > 1 or letter in "YX"}
+    return "".join(kept), tuple(kept.values())
+
+
+def _channels(image: ImageData, count: int) -> dict[str, list[Any]]:
+    def complete(key: str) -> Sequence[Any]:
+        values = image.metadata.get(key)
+        return (
+            values
+            if isinstance(values, tuple | list) and len(values) == count and all(values)
+            else ()
+        )
+
+    channels = {
+        "Name": [_printable(name) for name in complete("channel_names")],
+        "EmissionWavelength": [round(1e3 * value, 6) for value in complete("wavelength")],
+        "ExcitationWavelength": [round(1e3 * value, 6) for value in complete("excitation")],
+    }
+    return {name: values for name, values in channels.items() if values}
+
+
+def _printable(name: Any) -> str:
+    """XML cannot hold control characters, even escaped."""
+    return "".join(character if character.isprintable() else " " for character in str(name))
