@@ -73,7 +73,7 @@ def check_combination(values: Mapping[str, Any], given: Collection[str]) -> None
             others = [
                 key
                 for key, entry in METHODS.items()
-                if values[field] in getattr(entry, field + "s")
+                if key != "auto" and values[field] in getattr(entry, field + "s")
             ]
             raise InputError(
                 f"method={values['method']!r} does not take {field}={values[field]!r}. "
@@ -200,7 +200,8 @@ def _origin(name: str, value: Any) -> Any:
 
 def _axes(name: str, value: Any) -> str:
     letters = value.upper() if isinstance(value, str) else ""
-    distinct = len(set(letters)) == len(letters) <= limits.MAX_AXES
+    named = letters.replace("Q", "")  # Q stands for any axis of unknown meaning.
+    distinct = len(set(named)) == len(named) and len(letters) <= limits.MAX_AXES
     if not (letters.isascii() and letters.isalpha() and distinct):
         raise _refusal(name, _scalar(value), "a different letter for each axis, such as 'TCZYX'")
     return letters

@@ -1,0 +1,62 @@
+"""Where the field, the object and the PSF lie on the grid of the Fourier transforms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+# An object pixel that sends less than this share of its light to valid data is left out.
+NEGLIGIBLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The shapes of one blur.
+
+    With a free boundary the object exceeds the field by `margins`, a pair for each axis, and
+    the grid is just large enough that no light wraps round into the field.
+    """
+
+    field_shape: tuple[int, ...]
+    margins: tuple[tuple[int, int], ...]
+    grid: tuple[int, ...]
+    origin: tuple[int, ...]
+
+    @classmethod
+    def fit(
+        cls, shape: tuple[int, ...], kernel: np.ndarray, origin: tuple[int, ...], periodic: bool
+    ) -> "Geometry":
+        """Lay out a field of the given shape for a kernel of sum 1."""
+        if periodic:
+            return cls(shape, ((0, 0),) * len(shape), shape, origin)
+        margins, grid = [], []
+        for axis, (length, centre) in enumerate(zip(shape, origin, strict=True)):
+            profile = kernel.sum(axis=tuple(set(range(kernel.ndim)) - {axis}))
+            ahead, behind = profile[:centre:-1], profile[:centre]
+            before, after = (int(np.sum(np.cumsum(tail) > NEGLIGIBLE)) for tail in (ahead, behind))
+            margins.append((before, after))
+            padding = max(ahead.size + after, behind.size + before)
+            grid.append(next_fast_len(length + padding, real=True))
+        return cls(shape, tuple(margins), tuple(grid), origin)
+
+    @property
+    def object_shape(self) -> tuple[int, ...]:
+        """The shape of the unknown."""
+        return tuple(n + sum(pair) for n, pair in zip(self.field_shape, self.margins, strict=True))
+
+    @property
+    def field(self) -> tuple[slice, ...]:
+        """The part of the object that lies in the field."""
+        pairs = zip(self.field_shape, self.margins, strict=True)
+        return tuple(slice(before, before + n) for n, (before, _) in pairs)
+
+    def place(self, kernel: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Wrap the kernel onto the grid so that object and field both begin at index 0."""
+        axes = zip(kernel.shape, self.origin, self.margins, self.grid, strict=True)
+        indices = [(np.arange(n) - centre - before) % size for n, centre, (before, _), size in axes]
+        placed = np.zeros(self.grid, dtype)
+        if all(n <= size for n, size in zip(kernel.shape, self.grid, strict=True)):
+            placed[np.ix_(*indices)] = kernel
+        else:
+            np.add.at(placed, np.ix_(*indices), kernel)
+        return placed

@@ -1,0 +1,170 @@
+"""Noise models: the misfit J₀ between the data y and the model m = Hx + b.
+
+Each works on a slab of rows, in working units; `weight` converts its value to photons.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import Settings
+from .camera import frame_array
+from .problem import Problem
+from .slabs import at_least, dot, part, total
+
+
+class Noise(ABC):
+    """A misfit whose gradient splits as ∇J₀ = Hᵀ(slope) = V − U, with U, V ≥ 0."""
+
+    safe_exponent = 1.0
+    """The largest n for which x ← x·(U/V)ⁿ never raises the misfit."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem = problem
+        self.weight = problem.photons
+
+    @abstractmethod
+    def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+        """Return ∂J₀/∂m, with J₀ and the sum of the squared normalised residuals."""
+
+    @abstractmethod
+    def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        """Return ∂J₀/∂m alone."""
+
+    @abstractmethod
+    def curvature(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        """Return ∂²J₀/∂m²."""
+
+    @abstractmethod
+    def positive_part(self, rows: slice, gradient: np.ndarray) -> Any:
+        """Return V, given the gradient; the caller must not modify it."""
+
+    def _valid_only(self, rows: slice, array: np.ndarray) -> np.ndarray:
+        if self.problem.valid is not None:
+            array *= self.problem.valid[rows]
+        return array
+
+
+class Poisson(Noise):
+    """The Kullback–Leibler divergence Σ y·ln(y/m) + m − y (Staglianò et al. 2011, eq. 1).
+
+    U = Hᵀ(y/m) and V = h (Lantéri et al. 2001, eq. 6.3).
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._kl_discrepancy = "discrepancy-kl" in (settings.stop, settings.beta)
+        self._sensitivity = problem.sensitivity
+        # The transforms leave an error of about this size in the model.
+        size = math.sqrt(dot(problem.data, problem.data) / problem.count)
+        self._floor = float(np.finfo(problem.dtype).eps) * size or 1e-30
+
+    def _model(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return at_least(blurred + part(self.problem.background, rows), self._floor)
+
+    def _residuals(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return m − y and y/m, both 0 where the data is not valid."""
+        data, model = self.problem.data[rows], self._model(rows, blurred)
+        ratio = data / model
+        model -= data
+        return self._valid_only(rows, model), ratio
+
+    def _divergence(self, rows: slice, residual: np.ndarray, ratio: np.ndarray) -> float:
+        logarithm = np.log(at_least(ratio, 1e-30), out=ratio)
+        return dot(self.problem.data[rows], logarithm) + total(residual)
+
+    def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+        residual, ratio = self._residuals(rows, blurred)
+        slope = self._valid_only(rows, 1 - ratio)
+        value = self._divergence(rows, residual, ratio)
+        return slope, (value, 2 * value if self._kl_discrepancy else dot(residual, slope))
+
+    def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return self._valid_only(rows, 1 - self.problem.data[rows] / self._model(rows, blurred))
+
+    def curvature(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return self.problem.data[rows] / self._model(rows, blurred) ** 2
+
+    def positive_part(self, rows: slice, gradient: np.ndarray) -> Any:
+        return part(self._sensitivity, rows)
+
+
+class ApproximatePoisson(Poisson):
+    """The weighted squares ½·Σ (m − y)²/m (Staglianò et al. 2011, eqs. 7 and 12).
+
+    U = ½·Hᵀ(y/m)² and V = h/2.
+    """
+
+    safe_exponent = 0.5
+
+    def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+        residual, ratio = self._residuals(rows, blurred)
+        squares = dot(residual, 1 - ratio)
+        slope = self._slope_of(rows, ratio)
+        misfit = 2 * self._divergence(rows, residual, ratio) if self._kl_discrepancy else squares
+        return slope, (squares / 2, misfit)
+
+    def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return self._slope_of(rows, self.problem.data[rows] / self._model(rows, blurred))
+
+    def _slope_of(self, rows: slice, ratio: np.ndarray) -> np.ndarray:
+        return self._valid_only(rows, 0.5 - 0.5 * ratio * ratio)
+
+    def curvature(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        model = self._model(rows, blurred)
+        return (self.problem.data[rows] / model) ** 2 / model
+
+    def positive_part(self, rows: slice, gradient: np.ndarray) -> Any:
+        return 0.5 * part(self._sensitivity, rows)
+
+
+class Gaussian(Noise):
+    """The weighted squares ½·Σ (m − y)²/σ² (Lantéri et al. 2001, eq. 4.3).
+
+    With R = 1/σ², U = HᵀRy and V = HᵀRm (eq. 6.9).
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        variance = settings.variance
+        if variance is None:  # The camera's, at the mean intensity.
+            variance = max(1 - problem.shift, 1e-6) * problem.unit / float(settings.gain)
+        self._weights = problem.valid
+        if np.ndim(variance):
+            given = frame_array("variance", variance, problem.data.shape).astype(np.float64)
+            if problem.valid is not None:
+                given[~problem.valid] = np.inf
+            if given.min() <= 0:
+                raise InputError(
+                    f"variance is zero or negative at {np.count_nonzero(given <= 0):,} pixels. "
+                    "Make it positive there, or mask those pixels."
+                )
+            variance = float(np.median(given[np.isfinite(given)]))
+            self._weights = (variance / given).astype(problem.dtype)
+        self.weight = problem.unit / variance * problem.unit
+        weighted = self._weigh(slice(None), problem.data)
+        self._projected_data = at_least(problem.blur.adjoint(weighted), 0)
+
+    def _weigh(self, rows: slice, array: np.ndarray) -> np.ndarray:
+        return array if self._weights is None else array * self._weights[rows]
+
+    def _residual(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return blurred - (self.problem.data[rows] - part(self.problem.background, rows))
+
+    def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+        residual = self._residual(rows, blurred)
+        slope = self._weigh(rows, residual)
+        squares = dot(residual, slope)
+        return slope, (squares / 2, squares)
+
+    def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return self._weigh(rows, self._residual(rows, blurred))
+
+    def curvature(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
+        return self._weigh(rows, np.ones_like(blurred))
+
+    def positive_part(self, rows: slice, gradient: np.ndarray) -> Any:
+        return gradient + self._projected_data[rows]

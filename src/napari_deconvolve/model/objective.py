@@ -1,0 +1,168 @@
+"""The function to minimise, J = J₀ + β·f₁, as solvers see it.
+
+Its gradient splits as ∇J = V − U with U, V ≥ 0 (Lantéri et al. 2001, eq. 6.1). Solvers take
+the gradient and V, since the difference of two transformed arrays would lose precision.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..choices import METHODS, NOISES, PENALTIES
+from ..errors import InputError
+from ..settings import Settings
+from .blur import Blur, Source
+from .geometry import NEGLIGIBLE
+from .noise import Noise
+from .penalties.base import Penalty
+from .problem import Problem
+from .slabs import dot
+
+Consumer = Callable[[slice, np.ndarray, Any], Any]
+"""Takes rows of the gradient, which it may modify, and of V, which it may not."""
+
+
+class Fit(NamedTuple):
+    """How well one estimate does; `value` is J in working units."""
+
+    value: float
+    discrepancy: float
+
+
+class Objective:
+    """A noise model and a penalty on one problem.
+
+    A penalty may keep state for the estimate last measured, so `gradient` and `hessian` must
+    follow `measure` at the same x.
+
+    Attributes
+    ----------
+    free
+        True for the unknown pixels, or None if all are. The others stay at zero: those outside
+        the support and, unless a penalty fills them in, those that the data does not see.
+    weight
+        Converts J from working units to photons.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem = problem
+        self.blur = problem.blur
+        self.threads = problem.threads
+        noise = NOISES[settings.noise or METHODS[settings.method].noises[0]]
+        self.noise: Noise = noise.load()(problem, settings)
+        self.weight = self.noise.weight
+        self.penalty: Penalty | None = None
+        self.beta = 0.0
+        if settings.penalty and settings.beta:
+            self.penalty = penalty = PENALTIES[settings.penalty].load()(problem, settings)
+            self.beta = float(settings.beta) * problem.photons**penalty.degree / self.weight
+            if self.beta > 1e12:
+                raise InputError(
+                    f"beta={settings.beta:g} is so large for this image that the data would count "
+                    f"for nothing. Use less than {float(settings.beta) / self.beta:.1g}, or 'auto'."
+                )
+        self.free = problem.support if self.penalty else problem.seen
+
+    def confine(self, array: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Zero, in place, the pixels of these rows that are not unknowns."""
+        if self.free is not None:
+            array *= self.free[rows]
+        return array
+
+    def measure(self, x: np.ndarray, blurred: np.ndarray, slope: np.ndarray) -> Fit:
+        """Return the fit of x, given Hx, and write ∂J₀/∂m into `slope`."""
+
+        def visit(rows: slice) -> tuple[float, float]:
+            slope[rows], sums = self.noise.measure(rows, blurred[rows])
+            return sums
+
+        return self._fit(self.threads.over(blurred, visit), self._penalty_value(x))
+
+    def gradient(self, x: np.ndarray, slope: np.ndarray, consume: Consumer) -> list[Any]:
+        """Hand the gradient and V to `consume`, at the cost of one adjoint."""
+        return self.blur.apply(slope.__getitem__, self._splitter(x, consume), adjoint=True)
+
+    def sweep(self, x: np.ndarray, update: Source, consume: Consumer) -> tuple[Fit, list[Any]]:
+        """Update x, measure it and hand over its gradient, in one round trip of four transforms.
+
+        `update` brings rows of x up to date and returns them. V counts the penalty's V twice,
+        which makes a multiplicative step short enough to be extrapolated.
+        """
+        penalty = 0.0
+        if self.penalty:  # It looks across slabs, so all of x must be new.
+            self.threads.over(x, update)
+            update, penalty = x.__getitem__, self._penalty_value(x)
+        split = self._splitter(x, consume, repeats=2)
+        sums, results = self.blur.round_trip(update, self.noise.measure, split)
+        return self._fit(sums, penalty), results
+
+    def derivative(
+        self, x: np.ndarray, blurred: np.ndarray, along: np.ndarray, blurred_along: np.ndarray
+    ) -> float:
+        """Return the derivative of J at x along a direction, with no transform."""
+
+        def misfit(rows: slice) -> float:
+            return dot(self.noise.slope(rows, blurred[rows]), blurred_along[rows])
+
+        def roughness(rows: slice) -> float:
+            assert self.penalty is not None
+            u, v = self.penalty.split(x, rows)
+            return dot(v - u, along[rows])
+
+        derivative = sum(self.threads.over(blurred, misfit))
+        if self.penalty:
+            self._penalty_value(x)
+            derivative += self.beta * sum(self.threads.over(x, roughness))
+        return derivative
+
+    def hessian(
+        self, x: np.ndarray, blurred: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """Return the product with the Hessian at x, and the Hessian's diagonal."""
+        curvature = self.noise.curvature(slice(None), blurred)
+
+        def multiply(vector: np.ndarray) -> np.ndarray:
+            product = np.empty_like(vector)
+            self.blur.round_trip(
+                vector.__getitem__,
+                lambda rows, image: (image * curvature[rows], None),
+                product.__setitem__,
+            )
+            if self.penalty:
+                product += self.beta * self.penalty.hessian(x, vector)
+            return product
+
+        diagonal = self._squared_blur.adjoint(curvature).clip(0)
+        self.blur.applications += 1
+        if self.penalty:
+            diagonal += self.beta * self.penalty.diagonal(x)
+        return multiply, diagonal
+
+    @cached_property
+    def _squared_blur(self) -> Blur:
+        return self.blur.squared()
+
+    def _penalty_value(self, x: np.ndarray) -> float:
+        penalty = self.penalty
+        return sum(self.threads.over(x, lambda rows: penalty.value(x, rows))) if penalty else 0.0
+
+    def _fit(self, sums: Iterable[tuple[float, float]], penalty: float) -> Fit:
+        value, squares = map(sum, zip(*sums, strict=True))
+        return Fit(value + self.beta * penalty, squares * self.weight / self.problem.count)
+
+    def _splitter(
+        self, x: np.ndarray, consume: Consumer, repeats: int = 1
+    ) -> Callable[[slice, np.ndarray], Any]:
+        def split(rows: slice, gradient: np.ndarray) -> Any:
+            positive = self.noise.positive_part(rows, gradient)
+            if self.penalty:
+                u, v = self.penalty.split(x, rows)
+                gradient += self.beta * (v - u)
+                positive = positive + repeats * self.beta * v
+            if isinstance(positive, np.ndarray):  # Solvers divide by it.
+                positive = positive.clip(NEGLIGIBLE, np.inf)
+            return consume(rows, self.confine(gradient, rows), positive)
+
+        return split

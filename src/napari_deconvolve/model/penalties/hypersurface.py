@@ -1,0 +1,80 @@
+"""Smoothed total variation."""
+
+from typing import Any
+
+import numpy as np
+
+from ...settings import Settings
+from ..problem import Problem
+from ..slabs import total
+from .base import Penalty, opposite
+
+
+class EdgePenalty(Penalty):
+    """A penalty built on ψ(t) = √(t + δ²) (Staglianò et al. 2011, eq. 26)."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        assert settings.delta is not None
+        self.delta_squared = max((settings.delta / problem.unit) ** 2, 1e-24)
+
+
+class Hypersurface(EdgePenalty):
+    """Σ ψ(|∇x|²), with forward differences (Staglianò et al. 2011, eq. 24).
+
+    Each pair of neighbours has the weight 1/ψ of the earlier one. U sums the weighted
+    neighbours, and V is x times the sum of the weights (eq. 48).
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._steps = self.steps()
+        self._inverse = np.empty(problem.geometry.object_shape, problem.dtype)
+
+    def value(self, x: np.ndarray, rows: slice) -> float:
+        length = np.full_like(x[rows], self.delta_squared)
+        for offset, weight in self._steps:
+            difference = self.neighbour(x, rows, offset) - x[rows]
+            difference *= difference
+            length += _scaled(difference, weight)
+        np.sqrt(length, out=length)
+        np.divide(1, length, out=self._inverse[rows])
+        return total(length)
+
+    def split(self, x: np.ndarray, rows: slice) -> tuple[Any, np.ndarray]:
+        inverse = self._inverse[rows]
+        later = np.zeros_like(inverse)
+        earlier = np.zeros_like(inverse)
+        weights = sum(weight for _, weight in self._steps) * inverse
+        for offset, weight in self._steps:
+            later += _scaled(self.neighbour(x, rows, offset), weight)
+            pair = _scaled(self.neighbour(self._inverse, rows, opposite(offset)), weight)
+            weights += pair
+            earlier += pair * self.neighbour(x, rows, opposite(offset))
+        later *= inverse
+        later += earlier
+        weights *= x[rows]
+        return later, weights
+
+    def hessian(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        rows = slice(0, len(x))
+        terms = [
+            (
+                offset,
+                weight,
+                (self.neighbour(x, rows, offset) - x) * self._inverse,
+                self.neighbour(vector, rows, offset) - vector,
+            )
+            for offset, weight in self._steps
+        ]
+        along = sum(weight * normal * change for _, weight, normal, change in terms)
+        product = np.zeros_like(vector)
+        for offset, weight, normal, change in terms:
+            flow = weight * self._inverse * (change - normal * along)
+            # At a free boundary the flow that rolls round is zero.
+            product += np.roll(flow, offset, range(x.ndim)) - flow
+        return product
+
+
+def _scaled(array: np.ndarray, factor: float) -> np.ndarray:
+    return array if factor == 1 else factor * array

@@ -1,0 +1,183 @@
+"""One frame, ready to be solved: its data, its blur, and which object pixels are unknown."""
+
+import math
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import Settings
+from .blur import Blur, NoBlur
+from .camera import expose, frame_array
+from .geometry import NEGLIGIBLE, Geometry
+from .slab_blur import SlabBlur
+from .slabs import SLAB_SIZE, Threads, at_least, dot, part, total
+
+# Stands for zero in working units. A multiplicative step cannot leave a true zero, and
+# values near it would slow the processor down.
+FLOOR = 1e-12
+
+_OPERATORS_KEPT = 2
+
+
+class Kernel(Protocol):
+    """A PSF of sum 1, and the index in it that stands for no shift."""
+
+    @property
+    def kernel(self) -> np.ndarray: ...
+
+    @property
+    def origin(self) -> tuple[int, ...]: ...
+
+
+class Problem:
+    """The model m = Hx + b of one frame, in working units.
+
+    Edges, masks, NaN and saturation are one mechanism: such data has no weight. `Exposure`
+    describes the attributes that come from the camera.
+
+    Parameters
+    ----------
+    image, psf
+        Of the same number of dimensions.
+    settings
+        With gain, background and saturation resolved.
+    operators
+        Kept by a caller who wants frames of one shape and PSF to share their operator.
+    """
+
+    def __init__(
+        self,
+        image: np.ndarray,
+        psf: Kernel,
+        settings: Settings,
+        operators: dict[Any, Any] | None = None,
+    ) -> None:
+        exposure = expose(image, settings)
+        self.data, self.background = exposure.data, exposure.background
+        self.valid, self.count, self.shift = exposure.valid, exposure.count, exposure.shift
+        self.unit, self.photons = exposure.unit, exposure.photons
+        self.notes = list(exposure.notes)
+        self.psf = psf
+        self.settings = settings
+        self.periodic = settings.boundary == "periodic"
+        self.dtype = self.data.dtype
+        self._shared = self._share({} if operators is None else operators)
+        self.blur: Blur = self._shared["blur"]
+        self.geometry = self.blur.geometry
+        self.threads = self.blur.threads
+        self.support = None
+        if settings.support is not None:
+            self.support = self.extend(frame_array("support", settings.support, image.shape) != 0)
+            if not self.support.any():
+                raise InputError("support is empty. Make it True where the object may be.")
+
+    def _share(self, operators: dict[Any, Any]) -> dict[str, Any]:
+        kernel, origin, shape = self.psf.kernel, self.psf.origin, self.data.shape
+        key = (
+            *(kernel.tobytes(), kernel.shape, origin),
+            *(shape, self.periodic, self.dtype, self.settings.threads),
+        )
+        if key not in operators:
+            while len(operators) >= _OPERATORS_KEPT:
+                del operators[next(iter(operators))]
+            geometry = Geometry.fit(shape, kernel, origin, self.periodic)
+            large = kernel.ndim > 1 and math.prod(geometry.grid) > SLAB_SIZE // 8
+            engine = NoBlur if kernel.size == 1 else SlabBlur if large else Blur
+            blur = engine(geometry, kernel, self.dtype, Threads(self.settings.threads))
+            operators[key] = {"blur": blur}
+        return operators[key]
+
+    @cached_property
+    def sensitivity(self) -> Any:
+        """h = Hᵀ1 over the valid pixels: the share of each object pixel's light that is seen."""
+        if self.valid is not None:
+            return at_least(self.blur.adjoint(self.valid.astype(self.dtype)), 0)
+        if self.periodic:
+            return 1.0
+        if "sensitivity" not in self._shared:
+            self._shared["sensitivity"] = at_least(self.blur.adjoint(np.ones_like(self.data)), 0)
+        return self._shared["sensitivity"]
+
+    @cached_property
+    def seen(self) -> np.ndarray | None:
+        """True for the object pixels in the support that the data sees; None if all are."""
+        seen = np.asarray(self.sensitivity > NEGLIGIBLE)
+        if self.support is not None:
+            seen = seen & self.support
+        return None if seen.all() else seen
+
+    @cached_property
+    def flux(self) -> float:
+        """The sum of the valid data above the background."""
+        background = np.broadcast_to(self.background, self.data.shape)
+        where = True if self.valid is None else self.valid
+        return total(self.data) - float(np.sum(background, dtype=np.float64, where=where))
+
+    @cached_property
+    def level(self) -> float:
+        """The flat start: the mean above the background (Lantéri et al. 2001, eq. 5.1).
+
+        On a frame that is nearly all background, a tenth of the mean excess instead.
+        """
+
+        def excess(rows: slice) -> float:
+            return total(at_least(self.data[rows] - part(self.background, rows), 0))
+
+        flux = max(self.flux, 0.1 * sum(self.threads.over(self.data, excess)))
+        return max(flux / self.count, FLOOR)
+
+    def start(self) -> np.ndarray:
+        """Return the first estimate: the user's, or a flat one."""
+        initial = self.settings.initial
+        level = self.level if initial is None else self.to_object("initial", initial)
+        if np.ndim(level) and not level.any():
+            raise InputError("initial is zero everywhere. Give a positive image, or leave it out.")
+        return at_least(np.full(self.geometry.object_shape, level, self.dtype), FLOOR)
+
+    def extend(self, array: np.ndarray) -> np.ndarray:
+        """Continue an array of the field's shape into the object's margins."""
+        return np.pad(array, self.geometry.margins, mode="edge")
+
+    def to_object(self, name: str, value: Any) -> Any:
+        """Convert a non-negative level or image, in image units, to the object's."""
+        if not np.ndim(value):
+            return value / self.unit
+        array = frame_array(name, value, self.data.shape)
+        if not np.isfinite(array).all() or array.min() < 0:
+            raise InputError(
+                f"{name} has negative or non-finite values. Replace them with small positive ones."
+            )
+        return self.extend(np.divide(array, self.unit, dtype=np.float64).astype(self.dtype))
+
+    def picture(self, x: np.ndarray) -> np.ndarray:
+        """Return a fresh copy of the object's part inside the field, in image units."""
+        inside = x[self.geometry.field]
+        image = np.empty(inside.shape, self.dtype)
+
+        def convert(rows: slice) -> None:
+            np.multiply(inside[rows], self.unit, out=image[rows])
+            image[rows][np.abs(inside[rows]) <= 2 * FLOOR] = 0
+
+        self.threads.over(image, convert)
+        return image
+
+    def error(self, x: np.ndarray) -> float:
+        """Return ‖x − truth‖/‖truth‖ inside the field (Staglianò et al. 2011, eq. 50)."""
+        truth, power = self._truth
+        inside = x[self.geometry.field]
+
+        def squared(rows: slice) -> float:
+            difference = inside[rows] - truth[rows]
+            return dot(difference, difference)
+
+        return math.sqrt(sum(self.threads.over(truth, squared)) / power)
+
+    @cached_property
+    def _truth(self) -> tuple[np.ndarray, float]:
+        given = frame_array("truth", self.settings.truth, self.data.shape)
+        if not np.isfinite(given).all():
+            raise InputError("truth has values that are not finite. Replace them.")
+        truth = np.divide(given, self.unit, dtype=np.float64).astype(self.dtype)
+        return truth, dot(truth, truth) or 1.0

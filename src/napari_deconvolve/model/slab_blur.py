@@ -1,0 +1,92 @@
+"""The fast blur: transforms split by axis, in cache-sized pieces, on all cores.
+
+A convolution takes three visits. Each slab of rows is transformed along the other axes; each
+block of columns is transformed along the first axis, filtered and transformed back; each slab
+is transformed back. Rows that are all padding, or that are cropped away, are never transformed,
+nor are the frequencies along the last axis that the PSF does not pass.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from .blur import Blur, Relay, Sink, Source
+from .slabs import SLAB_SIZE, cut, slabs
+
+
+class SlabBlur(Blur):
+    """The same operator as `Blur`, for two or three dimensions."""
+
+    def apply(self, source: Source, sink: Sink, *, adjoint: bool = False) -> list[Any]:
+        start, end = self._shapes(adjoint)
+        self.threads.map(lambda rows: self._store(rows, source(rows)), slabs(start))
+        self._filter(adjoint)
+        return self.threads.map(lambda rows: sink(rows, self._fetch(rows, end)), slabs(end))
+
+    def round_trip(self, source: Source, relay: Relay, sink: Sink) -> tuple[list[Any], list[Any]]:
+        def turn(rows: slice, blurred: np.ndarray) -> Any:
+            back, result = relay(rows, blurred)
+            self._store(rows, back)
+            return result
+
+        relayed = self.apply(source, turn)
+        self._filter(adjoint=True)
+        end = self.geometry.object_shape
+        sunk = self.threads.map(lambda rows: sink(rows, self._fetch(rows, end)), slabs(end))
+        return relayed, sunk
+
+    def _prepare(self) -> None:
+        transfer = self._transfer_function()
+        strength = np.abs(transfer).max(axis=tuple(range(transfer.ndim - 1)))
+        # Below this the transfer function is rounding error.
+        passed = np.flatnonzero(strength > np.finfo(self.dtype).eps * strength[0])[-1] + 1
+        shape = (*transfer.shape[1:-1], passed)
+        columns = transfer[..., :passed].reshape(len(transfer), -1)
+        del transfer
+        self._blocks = cut(math.prod(shape), SLAB_SIZE // 2 // len(columns))
+        self._transfers = {block.start: columns[:, block].copy() for block in self._blocks}
+        self._spectrum = np.empty((self.geometry.object_shape[0], *shape), columns.dtype)
+
+    def _store(self, rows: slice, slab: np.ndarray) -> None:
+        """Transform a slab along all axes but the first, into the spectrum."""
+        spectrum = self._spectrum[rows]
+        lines = scipy.fft.rfft(slab, self.geometry.grid[-1])[..., : spectrum.shape[-1]]
+        if slab.ndim == 2:
+            spectrum[:] = lines
+            return
+        spectrum[:, : lines.shape[1]] = lines
+        spectrum[:, lines.shape[1] :] = 0
+        _transform_in_place(scipy.fft.fft, spectrum, axis=1)
+
+    def _fetch(self, rows: slice, shape: tuple[int, ...]) -> np.ndarray:
+        """Undo `_store`, cropped to the shape. This uses up those rows of the spectrum."""
+        lines = self._spectrum[rows]
+        if lines.ndim == 3:
+            lines = scipy.fft.ifft(lines, axis=1, overwrite_x=True)[:, : shape[1]]
+        whole = scipy.fft.irfft(lines, self.geometry.grid[-1])
+        return np.ascontiguousarray(whole[..., : shape[-1]])
+
+    def _filter(self, adjoint: bool) -> None:
+        """Multiply by the transfer function, between transforms along the first axis."""
+        self.applications += 1
+        filled, wanted = (shape[0] for shape in self._shapes(adjoint))
+        columns = self._spectrum.reshape(len(self._spectrum), -1)
+
+        def visit(block: slice) -> None:
+            transfer = self._transfers[block.start]
+            work = np.empty_like(transfer)
+            work[:filled] = columns[:filled, block]
+            work[filled:] = 0
+            work = scipy.fft.fft(work, axis=0, overwrite_x=True)
+            work *= transfer.conj() if adjoint else transfer
+            columns[:wanted, block] = scipy.fft.ifft(work, axis=0, overwrite_x=True)[:wanted]
+
+        self.threads.map(visit, self._blocks)
+
+
+def _transform_in_place(transform: Any, array: np.ndarray, axis: int) -> None:
+    result = transform(array, axis=axis, overwrite_x=True)
+    if not np.may_share_memory(result, array):  # SciPy may overwrite, but does not promise to.
+        array[:] = result

@@ -1,0 +1,97 @@
+"""The split-gradient iteration x ← x·(U/V)ⁿ, plain, relaxed or extrapolated.
+
+It is Richardson–Lucy under Poisson noise and ISRA under Gaussian noise (Lantéri et al. 2001,
+eqs. 3.8, 4.15 and A.9). With a penalty it is eq. 45 of Staglianò et al. 2011, and eq. 31 of
+Bonettini and Serafini 2009.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.objective import Objective
+from ..model.problem import FLOOR, Problem
+from ..model.slabs import at_least, dot, part, total
+from ..settings import Settings
+from .base import Estimate, Estimates
+from .descent import Descent, positive_limit, steepest_fall
+from .extrapolation import EXTRAPOLATIONS, Extrapolator
+
+
+def multiplicative(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
+    """Take unit steps where those are known to be stable, and search the line elsewhere."""
+    stable = objective.penalty is None and objective.noise.safe_exponent == 1
+    if settings.acceleration in EXTRAPOLATIONS or (stable and settings.acceleration is None):
+        return _fixed_point(objective, settings, x)
+    return _relaxed(objective, settings, x)
+
+
+def _rate(gradient: np.ndarray, positive: Any, exponent: float) -> np.ndarray:
+    """Return (U/V)ⁿ − 1, overwriting the gradient."""
+    if exponent == 1:
+        gradient /= positive
+        return np.negative(gradient, out=gradient)
+    return at_least(1 - gradient / positive, 0) ** exponent - 1
+
+
+def _seen_flux(problem: Problem, x: np.ndarray, rows: slice) -> float:
+    return total(x * part(problem.sensitivity, rows))
+
+
+def _flux_scale(problem: Problem, seen: float) -> float:
+    """Return the factor that gives an estimate the data's flux (Lantéri et al. 2001, sec. 5)."""
+    return problem.flux / seen if problem.flux > 0 and seen > 0 else 1.0
+
+
+def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
+    """Apply the map once a sweep. The estimates are the predictions, whose blur is at hand."""
+    problem = objective.problem
+    extrapolator = Extrapolator(x, settings.acceleration, FLOOR)
+    scale = 1.0
+
+    def correct(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[Any, float]:
+        correction = _rate(gradient, positive, objective.noise.safe_exponent)
+        correction *= x[rows]
+        flux = _seen_flux(problem, x[rows] + correction, rows) if settings.keep_flux else 0.0
+        return extrapolator.record(rows, correction), flux
+
+    def advance(rows: slice) -> np.ndarray:
+        return objective.confine(extrapolator.advance(rows, scale), rows)
+
+    _, sums = objective.sweep(x, x.__getitem__, correct)
+    while True:
+        products, fluxes = zip(*sums, strict=True)
+        extrapolator.plan(products)
+        if settings.keep_flux:
+            scale = _flux_scale(problem, sum(fluxes))
+        fit, sums = objective.sweep(x, advance, correct)
+        yield Estimate(x, fit, extrapolator.factor)
+
+
+def _relaxed(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
+    """Move along x·((U/V)ⁿ − 1) (Lantéri et al. 2001, eq. A.5).
+
+    The line search finds the best step that keeps x positive. Without it the step is 1, halved
+    where the objective would not fall enough: with n ≥ 2 the flux would otherwise swing for ever.
+    """
+    exponent = settings.exponent or (2.0 if settings.acceleration == "power" else 1.0)
+    descent = Descent(objective, x)
+    searching = settings.acceleration == "line-search"
+
+    def aim(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[float, float]:
+        rate = at_least(_rate(gradient.copy(), positive, exponent), -1)
+        direction = np.multiply(rate, descent.x[rows], out=descent.direction[rows])
+        return dot(gradient, direction), steepest_fall(descent.x[rows], rate) if searching else 0
+
+    while True:
+        derivatives, falls = zip(*descent.gradient(aim), strict=True)
+        descent.aim()
+        if searching:
+            # The plain step is always feasible.
+            step = descent.minimise(sum(derivatives), max(positive_limit(max(falls)), 1))
+        else:
+            step = descent.backtrack(sum(derivatives), share=0.1, shrink=0.5)
+        if settings.keep_flux:
+            flux = _seen_flux(objective.problem, descent.x, slice(None))
+            descent.rescale(_flux_scale(objective.problem, flux))
+        yield descent.estimate(step * exponent if settings.acceleration else 1.0)

@@ -1,0 +1,123 @@
+"""The one loop: a solver, watched by a stopping rule."""
+
+import math
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+
+from ..model.objective import Objective
+from ..model.problem import Problem
+from ..settings import Settings
+from ..solvers.base import Estimate, Estimates, minimise
+from .stopping import Count, Kept, Rule
+
+DEFAULT_LIMIT = 10_000
+
+# A misfit this many times that of the first estimate, and of the data's own size, is divergence.
+_DIVERGED = 100
+
+
+class Solve:
+    """Iterating over it runs the solver; it yields itself after each iteration.
+
+    It yields None in the middle of a long iteration, and may be iterated again after a break.
+
+    Parameters
+    ----------
+    settings
+        With no "auto" method or beta. `iterations` is the limit; `stop` is left to the rule.
+    start
+        A first estimate in working units; by default the problem's.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        rule: Rule,
+        *,
+        start: np.ndarray | None = None,
+        phase: Literal["search", "solve"] = "solve",
+    ) -> None:
+        self.problem, self.settings, self.rule, self.phase = problem, settings, rule, phase
+        self.limit = settings.iterations or DEFAULT_LIMIT
+        self.figures: list[dict[str, float]] = []
+        self.reason: str | None = None
+        self.broke_down = False
+        self._start = start
+        self._objective = Objective(problem, settings)
+        self._estimates = self._restart()
+        self._values: list[float] = []
+        self._seconds = 0.0
+
+    @property
+    def iteration(self) -> int:
+        """The number of iterations done."""
+        return len(self.figures)
+
+    @property
+    def expected(self) -> int | None:
+        """The number of iterations there will be, if that is known."""
+        return self.limit if isinstance(self.rule, Count) else None
+
+    @property
+    def best(self) -> Kept:
+        """The estimate to return: the rule's choice, or else the last."""
+        return self.rule.kept or Kept(self.iteration, self.estimate.x)
+
+    def __iter__(self) -> Iterator["Solve | None"]:
+        while self.reason is None:
+            began = time.perf_counter()
+            with np.errstate(all="ignore"):
+                estimate = next(self._estimates)
+                recorded = estimate is not None and self._record(estimate, began)
+            self._seconds += time.perf_counter() - began
+            yield self if recorded else None
+
+    def extend(self, iterations: int) -> None:
+        """Allow exactly this many more iterations, whatever the rule said."""
+        if not self.broke_down:
+            self.rule, self.limit, self.reason = Count(), self.iteration + iterations, None
+
+    def _restart(self) -> Estimates:
+        return minimise(self._objective, self.settings, self._start)
+
+    def _record(self, estimate: Estimate, began: float) -> bool:
+        value = estimate.fit.value
+        ceiling = _DIVERGED * max(self._values[0], self.problem.count) if self._values else math.inf
+        if not (math.isfinite(value) and value <= ceiling):
+            self._fall_back()
+            return False
+        self.estimate = estimate
+        self._values.append(value)
+        figures = {
+            "objective": value * self._objective.weight,
+            "discrepancy": estimate.fit.discrepancy,
+            "acceleration": estimate.acceleration,
+            **estimate.extras,
+        }
+        if self.problem.settings.truth is not None:
+            figures["error"] = self.problem.error(estimate.x)
+        self.figures.append(figures)
+        self.reason = self.rule.watch(self.iteration, estimate, figures)
+        if self.reason is None and self.iteration >= self.limit:
+            self.reason = self.rule.at_limit(self.limit)
+        figures["seconds"] = self._seconds + time.perf_counter() - began
+        return True
+
+    def _fall_back(self) -> None:
+        """Return to the best estimate. It was overwritten, so it is computed again."""
+        self.broke_down = True
+        if self.rule.kept is None:
+            best = int(np.argmin(self._values)) + 1 if self._values else 0
+            self._estimates = self._restart()
+            again = islice(filter(None, self._estimates), best - 1, None) if best else None
+            self.rule.kept = Kept(best, next(again).x if again else self.problem.start())
+        self.reason = (
+            f"The method broke down at iteration {self.iteration + 1:,}, so this is the last "
+            f"good image, from iteration {self.rule.kept.iteration:,}. Use a smaller exponent, "
+            "a line search or dtype='float64'."
+        )
