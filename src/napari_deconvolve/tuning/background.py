@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from scipy import ndimage
 
 from .noise_level import NoiseLevel
+from .patches import quantile, thin
 
 _MOST_CELLS = 4096
 _HIGHEST_DEGREE = {1: 6, 2: 6, 3: 3}
@@ -62,7 +63,7 @@ def fit_background(
 
 def floor_of(means: np.ndarray, pixels: int, noise: NoiseLevel | None) -> tuple[float, float]:
     """The lowest level that many cell means share, and the noise of a mean at that level."""
-    low, high = np.quantile(means, [0.03, 1.0])
+    low, high = quantile(means, 0.03), means.max()
     sigma = 1e-4 * float(high - low)
     if noise is not None and not noise.upper_bound:
         smoothing = (1 + 2 * max(noise.correlation, 0)) ** 2
@@ -79,10 +80,7 @@ def _cells(
     image: np.ndarray, valid: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """Each cell's mean and number of valid pixels, and the cells' centres between -1 and 1."""
-    counts = list(image.shape)
-    while math.prod(counts) > min(_MOST_CELLS, max(image.size / 25, 16)):
-        longest = int(np.argmax(counts))
-        counts[longest] = int(counts[longest] * 0.97)
+    counts = thin(list(image.shape), min(_MOST_CELLS, max(image.size / 25, 16)))
     sums = image if valid is None else np.where(valid, image, 0)
     pixels = np.broadcast_to(True, image.shape) if valid is None else valid
     centres = []
@@ -115,7 +113,7 @@ def _lower_surface(
     sigma: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit from above, dropping the highest cells until the rest lie within the noise."""
-    keep = usable & (means <= np.quantile(means[usable], 0.98))
+    keep = usable & (means <= quantile(means[usable], 0.98))
     sigmas = np.full(means.shape, sigma)
     for step in range(12):
         rows = design[keep.ravel()]

@@ -12,7 +12,7 @@ from ..choices import METHODS
 from ..errors import InputError
 from ..settings import Settings
 from .background import fit_background, floor_of
-from .gain import excess_noise, fit_gain
+from .gain import excess_noise, fit_gain, is_photon_noise
 from .noise_level import NoiseLevel, noise_of
 from .patches import sample_patches
 from .saturation import find_saturation
@@ -95,8 +95,7 @@ class _Frame:
         self.image = image.astype(np.uint8) if image.dtype == bool else image
         self.settings = settings
         self.valid = _valid_pixels(self.image, settings)
-        most = 30_000 if thorough else 1024
-        self.patches = sample_patches(self.image, psf, self.valid, most=most)
+        self.patches = sample_patches(self.image, psf, self.valid, thorough=thorough)
         self.noise = noise_of(self.patches) if self.patches else None
         self.clipped = find_saturation(self.image, self.valid, self.noise)
         if self.clipped and self.patches and self.patches.pixels.max() >= self.clipped[0]:
@@ -115,7 +114,7 @@ class _Frame:
         if self.noise is None or gain is None:
             return None
         note = f"The gain is estimated at {gain.value:.3g} photons for each image unit"
-        if self.noise.correlation or self.noise.upper_bound:
+        if not is_photon_noise(self.noise):
             note += "; this is rough, as the image shows no plain photon noise."
         elif gain.assumes_offset:
             note += (
@@ -147,8 +146,8 @@ class _Frame:
         if contrast <= 0 or height < max(3 * pixel_noise, 1e-3 * contrast):
             return None
         # The darkest part of a scene that fills the field is no pedestal, unless it is very high.
-        resting = np.mean(np.abs(means - floor) < 3 * sigma + 0.05 * height)
-        if resting < 0.2 and height < contrast:
+        resting = np.mean(np.abs(means - floor) < 3 * sigma + 0.15 * height)
+        if resting < 0.15 and height < 0.5 * contrast:
             return None
         return (
             f"The image rests on a level of about {floor:.4g}, of which offset and background "

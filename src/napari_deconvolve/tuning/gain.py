@@ -35,13 +35,26 @@ def fit_gain(noise: NoiseLevel, offset: float, read_noise: float) -> Gain | None
         root = math.hypot(signal, 2 * read_noise * math.sqrt(variance))
         anchored = (signal + root) / (2 * variance)
     if noise.slope > 0:
-        allowed = 2.5 * noise.slope_error + 0.01 * noise.slope
+        allowed = min(2.5 * noise.slope_error + 0.01 * noise.slope, 0.6 * noise.slope)
         if not anchored or abs(1 / anchored - noise.slope) > allowed:
             return Gain(1 / noise.slope, noise.slope_error / noise.slope, False)
     if not anchored:
         return None
     confirmed = 0 < noise.slope_error < 0.05 * noise.slope
     return Gain(anchored, math.sqrt(2 / samples.freedom.sum()), not confirmed)
+
+
+def is_photon_noise(noise: NoiseLevel) -> bool:
+    """Whether the noise is white, and the bright patches follow the line as closely as they should.
+
+    They do not where the stars are sharper than the PSF, or the pixels differ in sensitivity.
+    """
+    samples = noise.samples
+    expected = noise.variance(samples.level)
+    bright = expected > 2 * noise.floor
+    misfit = np.abs(np.log(np.maximum(samples.variance / expected, 1e-3)))[bright]
+    ragged = misfit.size >= 3 and np.median(misfit) > 0.7
+    return not (ragged or noise.correlation or noise.upper_bound)
 
 
 def excess_noise(noise: NoiseLevel, claimed: np.ndarray | float) -> float:

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .patches import Patches, sample_patches
+from .patches import Patches, quantile, sample_patches
 
 _FEWEST_PATCHES = 6
-_LEAK = 0.1  # a component counts as noise while the object adds less than this share to it
+_LEAK = 0.05  # a component counts as noise while the object adds less than this share to it
 _OUTLIER = 4.5  # standard deviations
 _PLAIN_CORRELATION = 0.12
 
@@ -41,7 +41,7 @@ class NoiseLevel:
     slope, intercept
         The line variance = slope · mean + intercept. For a camera, slope is 1 / gain.
     slope_error
-        Standard error of the slope. Infinite, with a slope of 0, if the image is too flat to tell.
+        Standard error of the slope, which is set to 0 unless it is twice as large.
     floor
         The variance at the faintest level seen.
     samples
@@ -74,9 +74,9 @@ def measure_noise(
 ) -> NoiseLevel | None:
     """Measure the noise of one frame; None if it is too small, constant or nearly empty.
 
-    `thorough` looks at up to 30 times as much of a large image.
+    `thorough` looks at many more patches, which the slope needs.
     """
-    patches = sample_patches(image, psf, valid, most=30_000 if thorough else 1024)
+    patches = sample_patches(image, psf, valid, thorough=thorough)
     return None if patches is None else noise_of(patches)
 
 
@@ -89,35 +89,8 @@ def noise_of(patches: Patches) -> NoiseLevel | None:
     origin, unit = float(pixels.min()), float(np.ptp(pixels))
     pixels = (pixels - origin) / unit
     power = (pixels @ patches.basis) ** 2 + 1e-30
-    half = (power.shape[1] + 1) // 2
-    counts = np.arange(1, half + 1)
-    variances = np.cumsum(power[:, :half], axis=1) / counts
-    levels = pixels @ (np.cumsum(patches.basis[:, :half] ** 2, axis=1) / counts)
-    shared = np.sqrt(patches.overlap)  # the weights are central, so overlapping patches differ
-
-    def fit(used: np.ndarray) -> NoiseLevel:
-        """The line from the `used` quietest components of each patch."""
-        (rows,) = np.nonzero(used)
-        at = rows, used[rows] - 1
-        return _fit_line(Samples(levels[at], variances[at], used[rows] / shared), shared)
-
-    fewest = min(half, 4)
-    line = fit(np.full(len(pixels), fewest))
-    # Coarser components show how much object a patch holds, and the PSF how much of it leaks on.
-    witness = slice(half, half + max(1, half // 2))
-    loud = power[:, witness].mean(axis=1)
-    leak = np.cumsum(patches.transfer[:half]) / counts / patches.transfer[witness].mean()
-    leak = np.maximum.accumulate(leak)
-    for _ in range(2):
-        excess = np.maximum(loud / line.variance(levels[:, fewest - 1]) - 1, 1e-9)
-        used = np.searchsorted(leak, _LEAK / excess)
-        used[used < min(half, 2)] = 0
-        if np.count_nonzero(used) < max(_FEWEST_PATCHES, 0.05 * len(used)):
-            line = replace(line, upper_bound=True)
-            break
-        line = fit(used)
-
-    correlation, whole = _colour(power / line.variance(levels[:, -1])[:, None], patches)
+    line = _noise_line(pixels, power, patches)
+    correlation, whole = _colour(power / line.variance(pixels.mean(axis=1))[:, None], patches)
     scale = whole * unit**2
     samples = line.samples
     return NoiseLevel(
@@ -131,6 +104,42 @@ def noise_of(patches: Patches) -> NoiseLevel | None:
     )
 
 
+def _noise_line(pixels: np.ndarray, power: np.ndarray, patches: Patches) -> NoiseLevel:
+    """Fit the line to as many of each patch's quietest components as are free of the object."""
+    half = (power.shape[1] + 1) // 2
+    counts = np.arange(1, half + 1)
+    variances = power[:, :half] @ (np.tri(half).T / counts)
+    levels = pixels @ (np.cumsum(patches.basis[:, :half] ** 2, axis=1) / counts)
+    # Coarser components show how much object a patch holds, and the PSF how much of it leaks on.
+    witness = slice(half, half + max(1, half // 2))
+    loud = power[:, witness].mean(axis=1)
+    leak = np.cumsum(patches.transfer[:half]) / counts / patches.transfer[witness].mean()
+    leak = np.maximum.accumulate(leak)
+
+    fewest = min(half, 4)
+    freedom = np.full(len(pixels), fewest / patches.overlap)
+    first = Samples(levels[:, fewest - 1], variances[:, fewest - 1], freedom)
+    line = _fit_line(first, patches.overlap)
+    for step, most in enumerate(sorted({max(half // 4, fewest), max(half // 2, fewest), half})):
+        expected = line.variance(levels[:, -1])
+        used = np.searchsorted(leak[:most], _LEAK / np.maximum(loud / expected - 1, 1e-9))
+        (rows,) = np.nonzero(used >= min(half, 2))
+        if len(rows) < max(_FEWEST_PATCHES, 0.05 * len(used)):
+            return replace(line, upper_bound=True)
+        used = used[rows]
+        leaked = np.maximum((loud - expected)[rows] * leak[used - 1], -_LEAK * expected[rows])
+        variance = variances[rows, used - 1]
+        variance = np.maximum(variance - leaked, 0.1 * variance)
+        samples = Samples(levels[rows, used - 1], variance, used / patches.overlap)
+        wider = _fit_line(samples, patches.overlap, line if step else None)
+        # More components only refine the line. If it rises, they hold something that the coarse
+        # ones do not show, such as the rings of an Airy pattern.
+        if step and wider.slope > max(line.slope, 2 * line.slope_error) + 1.5 * line.slope_error:
+            break
+        line = wider
+    return line
+
+
 def _ordinary(pixels: np.ndarray) -> np.ndarray:
     """False for patches that are constant, such as padding, or hold one hot or dead pixel."""
     ranked = np.sort(pixels, axis=1)
@@ -140,36 +149,39 @@ def _ordinary(pixels: np.ndarray) -> np.ndarray:
     return (high - next_high < next_high - low) & (next_low - low < high - next_low)
 
 
-def _fit_line(samples: Samples, shared: float) -> NoiseLevel:
+def _fit_line(samples: Samples, overlap: float, start: NoiseLevel | None = None) -> NoiseLevel:
     """Fit by iteratively reweighted least squares, leaving out the outliers."""
     level, variance, freedom = samples.level, samples.variance, samples.freedom
-    middle = np.median(level)
-    # Medians give a start that outliers cannot move.
-    faint = float(np.median(variance[level <= middle]))
+    middle, lowest = quantile(level, 0.5), quantile(level, 0.05)
+    faint = quantile(variance[level <= middle], 0.5)
     # Differences of level that are only noise would flatten the line: they get no leverage.
     above = np.where(np.abs(level - middle) > 0.8 * np.sqrt(faint), level - middle, 0.0)
-    bright = above > 0
-    slope = max(np.median((variance - faint)[bright] / above[bright]), 0) if bright.any() else 0.0
-    expected = faint + slope * np.maximum(level - np.median(level[level <= middle]), 0)
-    spread = np.sqrt(2 / (9 * np.minimum(freedom * shared, 8)))
-    for _ in range(4):
-        # The cube root of a χ² variable is close to normal (Wilson and Hilferty).
-        distance = np.abs(np.cbrt(variance / expected) - 1) / spread
-        keep = distance <= max(_OUTLIER, np.median(distance))
-        weight = keep * freedom / (2 * expected**2)
-        mean_level = np.average(level, weights=weight)
-        mean_variance = np.average(variance, weights=weight)
-        lever = weight * (above - np.average(above, weights=weight))
+    if start is None:  # medians, which outliers cannot move
+        bright = above > 0
+        slope = quantile((variance - faint)[bright] / above[bright], 0.5) if bright.any() else 0
+        expected = faint + max(slope, 0) * np.maximum(level - quantile(level, 0.25), 0)
+    else:
+        expected = start.variance(level)
+    # The cube root of a χ² variable is close to normal (Wilson and Hilferty).
+    precision = np.sqrt(4.5 * np.minimum(freedom * overlap, 8))
+    for _ in range(3 if start is None else 2):
+        distance = np.abs(np.cbrt(variance / expected) - 1) * precision
+        keep = distance <= max(_OUTLIER, quantile(distance, 0.5))
+        uncertainty = 2 * expected**2 / freedom
+        weight = keep / uncertainty
+        weight /= weight.sum()
+        mean_level, mean_variance = weight @ level, weight @ variance
+        lever = weight * (above - weight @ above)
         leverage = lever @ (level - mean_level)
         slope, error = 0.0, np.inf
         if np.count_nonzero(above[keep]) >= 3 and leverage > 0:
             slope = lever @ variance / leverage
-            scatter = (variance - mean_variance - slope * (level - mean_level)) ** 2 * shared
-            error = np.sqrt(lever**2 @ np.maximum(scatter, 2 * expected**2 / freedom)) / leverage
+            scatter = (variance - mean_variance - slope * (level - mean_level)) ** 2 * overlap
+            error = np.sqrt(lever**2 @ np.maximum(scatter, uncertainty)) / leverage
         if slope < 2 * error:  # a flat line describes the noise as well
-            slope, error = 0.0, (error if error * np.ptp(level) < mean_variance else np.inf)
+            slope = 0.0
         intercept = mean_variance - slope * mean_level
-        floor = max(slope * np.quantile(level[keep], 0.05) + intercept, 0.05 * mean_variance)
+        floor = max(slope * lowest + intercept, 0.05 * mean_variance)
         expected = np.maximum(slope * level + intercept, floor)
     return NoiseLevel(float(slope), float(intercept), float(error), floor, samples.select(keep))
 
@@ -184,11 +196,11 @@ def _colour(power: np.ndarray, patches: Patches) -> tuple[float, float]:
     if n < 15:
         return 0.0, 1.0
     coarse = power[:, -max(2, n // 8) :].sum(axis=1)
-    calm = power[coarse <= np.median(coarse)]
+    calm = power[coarse <= quantile(coarse, 0.3)]
     spectrum = calm.mean(axis=0)
     # An object has no more power in fine components than in coarser ones.
     bound = np.minimum.accumulate((spectrum / patches.transfer)[::-1])[::-1]
-    noise_only = 2 * bound * patches.transfer < 0.4 * spectrum
+    noise_only = bound * patches.transfer < 0.1 * spectrum
     noise_only[-max(2, n // 8) :] = False
     if np.count_nonzero(noise_only) < 8:
         return 0.0, 1.0
@@ -196,9 +208,19 @@ def _colour(power: np.ndarray, patches: Patches) -> tuple[float, float]:
     inverse = np.linalg.pinv(design, rcond=1e-6)
     observed = np.log(spectrum[noise_only])
     fitted = inverse @ observed
-    scatter = max(np.mean((observed - design @ fitted) ** 2), 2 * patches.overlap / len(calm))
+    trend = design @ fitted
+    scatter = max(np.mean((observed - trend) ** 2), 2 * patches.overlap / len(calm))
     error = np.sqrt(scatter * (inverse**2).sum(axis=1))[1:]
-    beta = np.where(np.abs(fitted[1:]) > 5 * error, np.clip(fitted[1:], -20, 20), 0.0)
+    beta = np.where(np.abs(fitted[1:]) > 4 * error, np.clip(fitted[1:], -20, 20), 0.0)
+    # Correlated noise shapes the quietest components too. A leaking object does not.
+    quietest = slice(0, max(6, len(trend) // 3))
+    predicted = trend[quietest] - trend[quietest].mean()
+    if predicted @ observed[quietest] < 0.6 * predicted @ predicted:
+        return 0.0, 1.0
+    # It is also the same in every patch, where a field of faint objects is not.
+    loudest = (calm[:, noise_only] / spectrum[noise_only])[:, -quietest.stop :].mean(axis=1)
+    if np.std(np.log(loudest)) > 1.6 * np.sqrt(2 / quietest.stop):
+        return 0.0, 1.0
     correlations = special.i1(beta) / special.i0(beta)
     correlation = float(correlations[np.argmax(np.abs(correlations))])
     if abs(correlation) < _PLAIN_CORRELATION:

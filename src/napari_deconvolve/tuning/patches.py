@@ -1,21 +1,21 @@
 """Small patches of an image, split into components that the PSF passes more or less well.
 
-The components are products of discrete orthogonal polynomials. They are orthonormal, so white
-noise has the same power in each, while a blurred object has almost none in those of high degree.
+They are the principal components of a typical object behind this PSF. They are orthonormal, so
+white noise has the same power in each, while the object has almost none in the last of them.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 _SIDES = (8, 4, 2)  # smaller patches fit between scattered bad pixels
-_ENOUGH_PATCHES = 200
+_ENOUGH_PATCHES = 100
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,10 @@ class Patches:
 
 
 def sample_patches(
-    image: np.ndarray, psf: np.ndarray | None, valid: np.ndarray | None, *, most: int
+    image: np.ndarray, psf: np.ndarray | None, valid: np.ndarray | None, *, thorough: bool
 ) -> Patches | None:
-    """Cut at most `most` evenly spread patches without a bad pixel; None if there are none."""
+    """Cut evenly spread patches without a bad pixel; None if there are none."""
+    most = 30_000 if thorough else 400
     best = None
     for side in _SIDES:
         shape = _patch_shape(image.shape, side)
@@ -55,12 +56,22 @@ def sample_patches(
     if best is None:
         return None
     clean, shape, overlap = best
-    basis, smoothness = _components(shape)
-    transfer = _transfer(psf, shape)
-    # Where the PSF makes no difference, the finest components hold the least of a real object.
-    fineness = (1 - smoothness).sum(axis=1)
-    order = 1 + np.argsort(transfer[1:] / fineness[1:], kind="stable")
-    return Patches(clean, basis[:, order], transfer[order], smoothness[order], overlap)
+    return Patches(clean, *_components(psf, shape), overlap)
+
+
+def thin(counts: list[int], most: float) -> list[int]:
+    """Shrink a grid to at most `most` points, the longest axes first."""
+    thinned = list(counts)
+    for done, axis in enumerate(np.argsort(counts)):
+        thinned[axis] = max(min(counts[axis], int(most ** (1 / (len(counts) - done)))), 1)
+        most /= thinned[axis]
+    return thinned
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    """The nearest value to a quantile; on small arrays many times faster than NumPy's."""
+    rank = int(share * (values.size - 1) + 0.5)
+    return float(np.partition(values, rank)[rank])
 
 
 def _patch_shape(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
@@ -75,49 +86,50 @@ def _patch_shape(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
 def _corners(
     shape: tuple[int, ...], patch: tuple[int, ...], most: int
 ) -> tuple[tuple[np.ndarray, ...], float]:
-    """An even grid of patches that overlap by half at most."""
-    counts = [(n - p) // max(p // 2, 1) + 1 for n, p in zip(shape, patch, strict=True)]
-    while math.prod(counts) > most:
-        longest = int(np.argmax(counts))
-        counts[longest] = int(counts[longest] * 0.97)
+    """An even grid of patches that overlap by three quarters at most."""
+    counts = thin([(n - p) // max(p // 4, 1) + 1 for n, p in zip(shape, patch, strict=True)], most)
     starts = [
         np.linspace(0, n - p, count).round().astype(np.intp)
         for n, p, count in zip(shape, patch, counts, strict=True)
     ]
-    covered = math.prod(counts) * math.prod(patch) / math.prod(shape)
-    return np.ix_(*starts), max(covered, 1.0)
+    # The components weigh a patch's middle most, so it shares less than its size suggests.
+    shares = (0.7 * count * p / n for n, p, count in zip(shape, patch, counts, strict=True))
+    return np.ix_(*starts), math.prod(max(share, 1.0) for share in shares)
 
 
 def _cut(array: np.ndarray, patch: tuple[int, ...], corners: tuple[np.ndarray, ...]) -> np.ndarray:
     return sliding_window_view(array, patch)[corners].reshape(-1, math.prod(patch))
 
 
-@lru_cache
-def _polynomials(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The orthonormal polynomials on n points as columns, and their autocorrelations as rows."""
-    basis, _ = np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, n), n - 1))
-    return basis, np.array([np.correlate(column, column, "full") for column in basis.T])
-
-
-@lru_cache
-def _components(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    basis = reduce(np.kron, [_polynomials(n)[0] for n in shape])
-    neighbour = [_polynomials(n)[1][:, n] if n > 1 else np.zeros(1) for n in shape]
-    return basis, np.stack(np.meshgrid(*neighbour, indexing="ij"), -1).reshape(-1, len(shape))
-
-
-def _transfer(psf: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
-    """‖component ∗ psf‖² for each component, as a weighted sum of the PSF's power spectrum."""
+def _components(
+    psf: np.ndarray | None, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The basis, transfer and smoothness of `Patches`."""
     if psf is None:  # a well-sampled core, two pixels wide
         psf = reduce(np.multiply.outer, [np.array([1.0, 2.0, 1.0])] * len(shape))
     psf = _core(np.asarray(psf, dtype=np.float64))
-    grid = [fft.next_fast_len(n + p - 1, real=True) for n, p in zip(psf.shape, shape, strict=True)]
+    grid = [
+        fft.next_fast_len(max(n, p) + p - 1, real=True)
+        for n, p in zip(psf.shape, shape, strict=True)
+    ]
     power = np.abs(fft.rfftn(psf / np.abs(psf).max(), grid)) ** 2
-    power[..., 1 : (grid[-1] + 1) // 2] *= 2  # the half that a real transform leaves out
-    for p, n in zip(shape, grid, strict=True):
-        response = np.abs(fft.fft(_polynomials(p)[0], n, axis=0)) ** 2
-        power = np.tensordot(power, response[: len(power)], axes=(0, 0))
-    return power.ravel() / power.max()
+    power /= power.max()
+    frequencies = np.ix_(*map(fft.fftfreq, grid[:-1]), fft.rfftfreq(grid[-1]))
+    fineness = sum(np.sin(np.pi * f) ** 2 for f in frequencies) + 0.1
+    # Where the PSF passes all or nothing, the finest components hold the least of a real object.
+    typical = power / fineness + 1e-10 / fineness**2
+
+    position = np.indices(shape).reshape(len(shape), -1)
+    lags = tuple(position[:, :, None] - position[:, None, :])
+    # A large weight on the constant makes it the last component, and frees the others of it.
+    basis = np.linalg.eigh(fft.irfftn(typical, grid)[lags] + 1e3 * typical.mean())[1][:, :-1]
+    basis = basis - basis.mean(axis=0)
+    transfer = np.sum(basis * (fft.irfftn(power, grid)[lags] @ basis), axis=0)
+
+    shaped = basis.reshape(*shape, -1)
+    neighbours = (np.moveaxis(shaped, axis, 0) for axis in range(len(shape)))
+    smoothness = [(v[1:] * v[:-1]).reshape(-1, basis.shape[1]).sum(axis=0) for v in neighbours]
+    return basis, np.maximum(transfer, 1e-14 * transfer.max()), np.transpose(smoothness)
 
 
 def _core(psf: np.ndarray, half: int = 24) -> np.ndarray:

@@ -23,30 +23,25 @@ def find_saturation(
         return None
 
     rest = values[~clipped]
-    levels, counts = np.unique(rest[:: max(rest.size // 65_536, 1)], return_counts=True)
+    levels = np.unique(rest[:: rest.size // 16_384 + 1]).astype(np.float64)
     if len(levels) < 8:  # a drawing, or a few photons
         return None
-    span = float(top) - float(levels[0])
-    if noise is None or noise.upper_bound or noise.floor < (1e-6 * span) ** 2:
-        found = _has_sharp_plateau(image == top, count, rest, float(top), span)
+    span = float(top) - levels[0]
+    if noise is None or noise.floor < (1e-6 * span) ** 2:
+        found = len(levels) > 32 and _has_sharp_plateau(image == top, rest, float(top), span)
     else:
-        # Noise breaks ties, unless the values are whole numbers that lie close together.
-        whole = bool(np.all(levels == np.round(levels)))
-        fewest = 1 if float(top) in _CEILINGS else 4 if whole else 2
-        piled_up = count >= 2 * counts[-3:].mean() * max(rest.size // 65_536, 1)
-        if not piled_up:  # a sample misses rare values, so count them all
-            near = rest[rest >= levels[-1]]
-            piled_up = count >= 2 * np.unique(near, return_counts=True)[1][-3:].mean()
-        found = count >= fewest and (piled_up or count == 1)
+        # Noise breaks ties, unless the values come in steps and the highest lie close together.
+        highest, counts = np.unique(rest[rest >= levels[-3]], return_counts=True)
+        sparse = float(top) - float(highest[-3]) > 100 * np.diff(levels).min()
+        fewest = 1 if float(top) in _CEILINGS else 2 if sparse else 5
+        found = count >= fewest and (count == 1 or count >= 2 * counts[-3:].mean())
     return (float(top), count) if found else None
 
 
-def _has_sharp_plateau(
-    clipped: np.ndarray, count: int, rest: np.ndarray, top: float, span: float
-) -> bool:
+def _has_sharp_plateau(clipped: np.ndarray, rest: np.ndarray, top: float, span: float) -> bool:
     """Without noise, a symmetric peak has ties too, and a blurred plateau is approached gently."""
     inner = clipped
     for axis in np.flatnonzero(np.array(clipped.shape) > 2):
         inner = inner & np.roll(clipped, 1, axis) & np.roll(clipped, -1, axis)
     gentle = np.count_nonzero(rest > top - 0.005 * span)
-    return bool(inner.any()) and gentle < 0.1 * count and len(np.unique(rest[:65_536])) > 32
+    return bool(inner.any() and gentle < 0.1 * np.count_nonzero(clipped))
