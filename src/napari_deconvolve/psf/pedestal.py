@@ -20,10 +20,12 @@ def find_pedestal(psf: np.ndarray, *, counts: bool) -> float:
     A stack is judged in its focal plane, since defocused light fills the others evenly.
     `counts` says that the values are whole numbers, and so come from a camera.
     """
-    plane = _focal_plane(psf)
+    plane, centre = _focal_plane(psf, peak_index(psf))
     if plane.ndim == 0 or min(plane.shape) < 7 or plane.size < 25:
         return 0.0
-    outer, inner = _zones(plane)
+    radius = _radius(plane.shape, centre)
+    low, high, far = np.percentile(radius, [45, 70, 85], method="lower")
+    outer, inner = radius >= far, (radius >= low) & (radius <= high)
     level = float(np.median(plane[outer]))
     spread = robust_sigma(plane[outer])
     height = plane.max() - level
@@ -45,12 +47,14 @@ def find_pedestal(psf: np.ndarray, *, counts: bool) -> float:
     return level
 
 
+def rim_level(psf: np.ndarray) -> float:
+    """The level of the pixels far from the core."""
+    return float(np.median(_rim(psf, peak_index(psf))))
+
+
 def rim_noise(psf: np.ndarray) -> float:
     """The scatter of the pixels far from the core."""
-    plane = _focal_plane(psf)
-    if plane.size < 7:
-        return 0.0
-    rim = plane[_zones(plane)[0]]
+    rim = _rim(psf, peak_index(psf))
     return robust_sigma(rim) or float(np.std(rim))
 
 
@@ -62,30 +66,38 @@ def without_noise(psf: np.ndarray, noise: float) -> np.ndarray:
     """
     settled = psf > 4 * noise
     result = np.where(settled, psf, 0.0)
+    peak = peak_index(psf)
     for width in (3, 5, 9):
         size = [min(width, n) for n in psf.shape]
         share = scipy.ndimage.uniform_filter((~settled).astype(float), size, mode="constant")
         total = scipy.ndimage.uniform_filter(np.where(settled, 0.0, psf), size, mode="constant")
         share = np.maximum(share, 1 / np.prod(size))
         mean = total / share
-        found = ~settled & (mean > 4 * noise / np.sqrt(share * np.prod(size)))
+        # An uneven background, or faint neighbours, do not average down as white noise does.
+        uneven = robust_sigma(_rim(mean, peak))
+        found = ~settled & (mean > 4 * np.maximum(noise / np.sqrt(share * np.prod(size)), uneven))
         result[found] = mean[found]
         settled |= found
     # Specks apart from the core are outliers of the noise.
     labels, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter(settled, 3))
-    result[(labels != labels[peak_index(psf)]) & (psf < 6 * noise)] = 0
+    result[(labels != labels[peak]) & (psf < 6 * noise)] = 0
     return result if result.any() else np.maximum(psf, 0)
 
 
-def _focal_plane(psf: np.ndarray) -> np.ndarray:
-    psf = psf.squeeze()
-    return psf[peak_index(psf)[0]] if psf.ndim == 3 else psf
+def _rim(psf: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
+    """The outer third of the focal plane."""
+    plane, centre = _focal_plane(psf, peak)
+    radius = _radius(plane.shape, centre)
+    return plane[radius >= np.percentile(radius, 67)]
 
 
-def _zones(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels farthest from the peak, and a ring about a third nearer."""
-    grids = np.indices(plane.shape, sparse=True)
-    axes = zip(grids, peak_index(plane), plane.shape, strict=True)
-    radius = np.asarray(sum(((grid - i) / n) ** 2 for grid, i, n in axes))
-    low, high, far = np.percentile(radius, [45, 70, 85], method="lower")
-    return radius >= far, (radius >= low) & (radius <= high)
+def _focal_plane(psf: np.ndarray, peak: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The plane of a stack that holds the peak, and the peak's index in it."""
+    centre = tuple(i for i, n in zip(peak, psf.shape, strict=True) if n > 1)
+    return (psf[peak[0]], peak[1:]) if len(centre) == 3 else (psf.squeeze(), centre)
+
+
+def _radius(shape: tuple[int, ...], centre: tuple[int, ...]) -> np.ndarray:
+    """The squared distance from `centre`, with each axis scaled to length 1."""
+    axes = zip(np.indices(shape, sparse=True), centre, shape, strict=True)
+    return np.asarray(sum(((grid - i) / n) ** 2 for grid, i, n in axes))

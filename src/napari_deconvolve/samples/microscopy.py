@@ -33,7 +33,7 @@ def cell(
     scene = _nucleus(size, middle, half * (0.45, 0.36, 0.44), rng)
     for points, brightness, width in (
         (_filaments(middle, half, rng), 4.0, 0.6),
-        (_vesicles(middle, half, rng), 160.0, 1.0),
+        (_vesicles(middle, half, rng), 110.0, 1.0),
     ):
         counts, _ = np.histogramdd(points + 0.5, bins=size, range=[(0, n) for n in size])
         sigma = (0.5 * width, width, width)
@@ -41,7 +41,8 @@ def cell(
     blurred, truth = blur_and_crop(scene, psf)
     scale = np.float32(number("peak", peak) / blurred.max())
     image = count_photons(blurred * scale + background, rng)
-    return Sample("Cell", image, psf, truth * scale, _SPACING, "um", background)
+    optics = {"na": 1.2, "immersion_index": 1.33, "wavelength": (0.52,)}
+    return Sample("Cell", image, psf, truth * scale, _SPACING, "um", background, optics)
 
 
 def _nucleus(
@@ -53,7 +54,7 @@ def _nucleus(
     envelope = np.exp(-np.minimum(((radius - 1) * radii[1] / 1.3) ** 2, 50))
     mottle = scipy.ndimage.gaussian_filter(rng.standard_normal(size, np.float32), (1, 2.5, 2.5))
     chromatin = (radius < 0.95) * np.clip(mottle / mottle.std(), 0, 2)
-    return (1.5 * envelope + 0.6 * chromatin).astype(np.float32)
+    return (3.0 * envelope + 1.2 * chromatin).astype(np.float32)
 
 
 def _filaments(middle: np.ndarray, half: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -65,7 +66,7 @@ def _filaments(middle: np.ndarray, half: np.ndarray, rng: np.random.Generator) -
         heading = start + rng.normal(0, 0.5) + np.cumsum(bend)
         y = 0.42 * half[1] * np.sin(start) + np.cumsum(np.sin(heading)) / 2
         x = 0.50 * half[2] * np.cos(start) + np.cumsum(np.cos(heading)) / 2
-        z = np.linspace(rng.normal(0, 0.08), rng.normal(0, 0.4), steps) * half[0]
+        z = np.linspace(rng.normal(0, 0.05), rng.normal(0, 0.2), steps) * half[0]
         curves.append(middle + np.column_stack([z, y, x]))
     return np.concatenate(curves)
 

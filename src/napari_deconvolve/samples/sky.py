@@ -60,8 +60,8 @@ def star_field(
     along, across = 0.8 * x + 0.6 * y, (0.8 * y - 0.6 * x) / 0.6
     radius = np.hypot(along, across) + 1e-3
     arms = np.cos(np.arctan2(across, along) - 3.5 * np.log(radius)) ** 6
-    scene = 900 * np.exp(-radius / 0.045) * (0.25 + arms) + 2000 * np.exp(-radius / 0.008)
-    scene[radius > 0.3] = 0
+    scene = 6000 * np.exp(-radius / 0.06) * (0.2 + arms) + 6000 * np.exp(-radius / 0.008)
+    scene *= np.clip((0.35 - radius) / 0.1, 0, 1)
     flux = 500 * 1000 ** (rng.random(stars) ** 2)
     np.add.at(scene, tuple(rng.integers(n, size=stars) for n in size), flux)
     blurred, truth = blur_and_crop(scene, psf.astype(float))
