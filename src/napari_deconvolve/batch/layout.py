@@ -129,10 +129,14 @@ class Layout:
         if spacing is None:
             return None
         spatial = [axis for axis, letter in enumerate(self.axes) if letter in SPATIAL]
+        if len(spacing) == 1:
+            return tuple(spacing) * len(self.blurred)
         if len(spacing) == len(self.blurred):
             return tuple(spacing)
         if len(spacing) == len(spatial):
             return tuple(spacing[spatial.index(axis)] for axis in self.blurred)
+        if len(self.blurred) < len(spacing) <= len(self.shape) and self.axes[0] == UNNAMED:
+            return tuple(spacing[-len(self.blurred) :])  # A stack, restored plane by plane.
         raise InputError(
             f"spacing has {len(spacing)} entries, but the image has {len(spatial)} spatial axes "
             f"({self.axes!r}). Give one voxel size for each, and name the axes with axes=."

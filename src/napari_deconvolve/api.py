@@ -1,0 +1,115 @@
+"""The front door: plain functions on arrays."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .batch import Job, ZarrOutput
+from .batch.dataset import Dataset
+from .batch.steps import steps
+from .errors import InputError
+from .results import Result, Step
+from .settings import Settings
+
+
+def deconvolve(
+    image: Any,
+    psf: Any,
+    *,
+    settings: Settings | None = None,
+    tile: int | Sequence[int] | None = None,
+    memory: int | str | None = None,
+    scheduler: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **fields: Any,
+) -> Result:
+    """Remove the blur of a point spread function from an image.
+
+    Parameters
+    ----------
+    image : array_like
+        Real numbers of any type: NumPy, masked, Dask or Zarr. By default the PSF blurs the last
+        ``psf.ndim`` axes and the others are looped over; the setting `axes` names them otherwise.
+    psf : array_like or list of array_like
+        One to three dimensions, of any sum. A list holds one PSF for each channel.
+    settings
+        The choices of the run. Without any, it needs no tuning.
+    tile
+        Cut each frame into tiles of this edge in pixels, or of one edge for each blurred axis.
+        By default a frame is cut only if it does not fit `memory`.
+    memory
+        The budget, in bytes or as text such as ``"4GB"``, apart from an input or result that
+        is held in memory. By default 70% of what is free. On a cluster it is for each thread.
+    scheduler : str or distributed.Client
+        Run frames and tiles on this Dask cluster instead of on local threads.
+    output
+        Write the result to this OME-Zarr, such as ``"result.ome.zarr"``, piece by piece; the
+        result's image is then a Dask array. An interrupted run resumes when it is repeated.
+    overwrite
+        Replace `output` if it exists, or if an unfinished one has other settings or inputs.
+    **fields
+        Any field of `Settings`; these replace those in `settings`.
+
+    Returns
+    -------
+    Result
+        The image, in the input's shape and units, and how it came about. Over several frames
+        or tiles, the history sums ``objective`` and ``seconds`` and averages the rest, and a
+        choice that differs between channels stays automatic in ``settings``.
+
+    Raises
+    ------
+    InputError
+        If the image, the PSF or a setting cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.zeros((9, 9))
+    >>> image[3:6, 3:6] = 100
+    >>> result = deconvolve(image, np.ones((3, 3)), method="rl", iterations=200)
+    >>> int(result.image.argmax()) == 4 * 9 + 4
+    True
+    """
+    if overwrite and output is None:
+        raise InputError("overwrite would have no effect without output. Give both, or neither.")
+    if output is not None and not isinstance(output, str | os.PathLike):
+        raise InputError("output is not a path. Give one such as 'result.ome.zarr'.")
+    target = None if output is None else ZarrOutput(output, overwrite)
+    chosen = _settings(settings, fields)
+    job = Job(image, psf, chosen, tile=tile, memory=memory, scheduler=scheduler, output=target)
+    return job.finish()
+
+
+def iterate(
+    image: Any, psf: Any, *, settings: Settings | None = None, **fields: Any
+) -> Iterator[Step]:
+    """Deconvolve, and yield each iteration.
+
+    The arguments are those of `deconvolve`, and are checked at the call. Trial runs that choose
+    a setting are not yielded. Several frames advance together, all in memory and never in
+    tiles: each step has the whole shape, the sum of their objectives and the mean of their
+    other figures.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> steps = iterate(np.ones((8, 8)), np.ones((3, 3)), method="rl", iterations=3)
+    >>> [step.iteration for step in steps]
+    [1, 2, 3]
+    """
+    for name in fields.keys() & {"tile", "memory", "scheduler", "output", "overwrite"}:
+        raise InputError(f"iterate works on whole frames in memory. For {name}, use deconvolve.")
+    return steps(Dataset(image, psf, _settings(settings, fields)))
+
+
+def _settings(settings: Settings | None, fields: dict[str, Any]) -> Settings:
+    if settings is not None and not isinstance(settings, Settings):
+        raise InputError(
+            f"settings is a {type(settings).__name__}. Give a Settings, such as result.settings "
+            "or load_recipe(path), or pass the fields as keywords."
+        )
+    return (settings or Settings()).replace(**fields)

@@ -1,0 +1,190 @@
+"""Hands frames and tiles to Dask, on local threads or on a cluster, and streams the results."""
+
+from __future__ import annotations
+
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+from ..errors import Cancelled, InputError
+from ..settings import ARRAY_FIELDS, Settings
+from .dataset import Cutout, Dataset
+from .layout import Frame, Region
+
+_POLL_SECONDS = 0.05
+_TASKS_PER_THREAD = 2  # Enough to keep a cluster busy, and few enough to bound the memory.
+_CONNECT_SECONDS = 15
+_SHARE_OF_WORKER = 0.6  # Past this share of its limit, a worker starts to spill to disk.
+
+_worker = threading.local()
+
+
+class Task(NamedTuple):
+    """A call of `function(cutout, cancel, operators)` on a window of a frame."""
+
+    function: Callable[[Cutout, threading.Event, dict], Any]
+    frame: Frame
+    window: Region
+    settings: Settings
+
+
+Outcomes = Generator[tuple[int, Any], None, None]
+
+
+class Threads:
+    """Dask's threaded scheduler, in this process."""
+
+    def __init__(self, dataset: Dataset, workers: int, cancel: threading.Event) -> None:
+        self._dataset, self._workers, self._cancel = dataset, workers, cancel
+
+    def map(self, tasks: Sequence[Task]) -> Outcomes:
+        """Yield each task's position and outcome as it ends. No thread outlives the call."""
+        import dask.threaded
+
+        outcomes: queue.Queue[tuple[int, Any]] = queue.Queue(maxsize=1)
+        abandoned = threading.Event()
+
+        def perform(position: int) -> None:
+            if self._cancel.is_set():
+                raise Cancelled
+            function, *where = tasks[position]
+            outcome = function(self._dataset.cut(*where), self._cancel, _operators())  # type: ignore[arg-type]
+            while not abandoned.is_set():
+                with suppress(queue.Full):
+                    return outcomes.put((position, outcome), timeout=_POLL_SECONDS)
+            return None
+
+        # Dask starts independent tasks in descending order of their keys.
+        graph = {
+            ("piece", f"{len(tasks) - n:012}"): (partial(perform, n),) for n in range(len(tasks))
+        }
+        with (
+            ThreadPoolExecutor(self._workers, "deconvolve-tile") as pool,
+            ThreadPoolExecutor(1, "deconvolve-dask") as driver,
+        ):
+            running = driver.submit(dask.threaded.get, graph, list(graph), pool=pool)
+            try:
+                remaining = len(tasks)
+                while remaining:
+                    try:
+                        yield outcomes.get(timeout=_POLL_SECONDS)
+                        remaining -= 1
+                    except queue.Empty:
+                        if running.done() and outcomes.empty():
+                            running.result()
+            except BaseException:
+                self._cancel.set()
+                raise
+            finally:
+                abandoned.set()
+
+
+class Cluster:
+    """A dask.distributed cluster. Workers read lazy arrays themselves; results come back here."""
+
+    def __init__(self, dataset: Dataset, client: Any, cancel: threading.Event) -> None:
+        self._dataset, self._client, self._cancel = dataset, client, cancel
+        arrays = [dataset.image, *(getattr(dataset.settings, name) for name in ARRAY_FIELDS)]
+        self._sources = {id(array): _for_workers(array) for array in arrays}
+
+    def map(self, tasks: Sequence[Task]) -> Outcomes:
+        """Yield each task's position and outcome as it ends. Dask repeats a lost worker's."""
+        ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+        waiting = iter(enumerate(tasks))
+        running: dict[int, Any] = {}
+
+        def submit(batch: Iterable[tuple[int, Task]]) -> None:
+            for position, task in batch:
+                running[position] = future = self._submit(task)
+                future.add_done_callback(lambda _, position=position: ended.put(position))
+
+        def top_up() -> None:
+            threads = max(sum(self._client.nthreads().values()), 1)
+            submit(islice(waiting, max(_TASKS_PER_THREAD * threads - len(running), 0)))
+
+        try:
+            top_up()
+            while running:
+                if self._cancel.is_set():
+                    raise Cancelled
+                try:
+                    position = ended.get(timeout=_POLL_SECONDS)
+                except queue.Empty:
+                    continue
+                outcome = running.pop(position).result()
+                top_up()
+                yield position, outcome
+        finally:
+            if running and self._client.status == "running":
+                self._client.cancel(list(running.values()))
+
+    def _submit(self, task: Task) -> Any:
+        import dask
+
+        cutout = self._dataset.cut(task.frame, task.window, task.settings, sources=self._sources)
+        call = dask.delayed(_perform_remotely, pure=False)
+        rest = dask.delayed((task.function, cutout.psf, cutout.fields), traverse=False)
+        return self._client.compute(call(cutout.arrays, rest))
+
+
+def _perform_remotely(arrays: dict[str, Any], rest: tuple[Any, ...]) -> Any:
+    function, psf, fields = rest
+    return function(Cutout(arrays, psf, fields), threading.Event(), _operators())
+
+
+def _operators() -> dict:
+    """This thread's blur operators, which serve tile after tile."""
+    return _worker.__dict__.setdefault("operators", {})
+
+
+def _for_workers(array: Any) -> Any:
+    """Wrap a Zarr array on disk or in a bucket, so that only its address is sent."""
+    store = getattr(array, "store", None)
+    if store is None or "Memory" in type(store).__name__:
+        return array
+    import dask.array
+
+    return dask.array.from_zarr(array)
+
+
+def worker_budget(scheduler: Any) -> int | None:
+    """The memory that each thread of the cluster may use, if its workers have a limit."""
+    with connection(scheduler) as client:
+        workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"].values()
+    shares = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+    return int(_SHARE_OF_WORKER * min(shares)) if shares else None
+
+
+@contextmanager
+def connection(scheduler: Any) -> Iterator[Any]:
+    """The caller's `Client`, which stays open, or one that lasts as long as the block."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "A scheduler needs dask.distributed. "
+            "Install it with: pip install 'napari-deconvolve[distributed]'"
+        ) from None
+    if isinstance(scheduler, distributed.Client):
+        if scheduler.status != "running":
+            raise InputError("The Dask client is closed. Give an open one, or an address.")
+        yield scheduler
+        return
+    if not (isinstance(scheduler, str) or hasattr(scheduler, "scheduler_address")):
+        raise InputError(
+            f"scheduler cannot be {scheduler!r}. Give an address or a dask.distributed Client."
+        )
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). "
+            "Give the address that 'dask scheduler' prints, such as tcp://host:8786."
+        ) from None
+    with client:
+        yield client

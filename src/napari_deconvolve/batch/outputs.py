@@ -1,0 +1,215 @@
+"""Where finished frames and tiles go: an array in memory, or an OME-Zarr that can be resumed."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import Settings
+from ..version import __version__
+from .dataset import Dataset
+from .layout import Index
+from .pieces import Report
+from .survey import digest_of
+
+if TYPE_CHECKING:
+    from ..io.image import ImageData
+
+_JOURNAL = "progress.jsonl"
+
+
+@dataclass(frozen=True)
+class ZarrOutput:
+    """An OME-Zarr to write. It keeps the units and position of `like`, and stores `attributes`."""
+
+    path: str | os.PathLike[str]
+    overwrite: bool = False
+    like: ImageData | None = None
+    attributes: Mapping[str, Any] | None = None
+
+
+class Store:
+    """An OME-Zarr under construction, in a folder beside its final place.
+
+    A journal in the folder begins with what the run depends on, and gains a line after each
+    piece is written. It is scratch: only the version that wrote it will go on from it.
+    """
+
+    def __init__(self, output: ZarrOutput, dataset: Dataset, request: Mapping[str, Any]) -> None:
+        from ..io import zarr
+
+        self._output, self._dataset = output, dataset
+        self.path = zarr.checked_target(output.path, overwrite=output.overwrite)
+        self._refuse_the_input()
+        self.folder = self.path.with_name(self.path.name + zarr.PARTIAL)
+        self._journal = self.folder / _JOURNAL
+        self._header = _plain(
+            {
+                "software version": __version__,
+                "image": [dataset.layout.shape, str(dataset.image.dtype)],
+                "PSF": [[digest_of([psf.kernel]), psf.origin] for psf in dataset.psfs],
+                **request,
+                **_described(dataset.settings.changed()),
+            }
+        )
+        self._writer: zarr.ZarrWriter | None = None
+        self._published = False
+        self._earlier = self._read_header()
+        if self._earlier is not None:
+            self._compare("request", self._header)
+
+    @property
+    def earlier_resources(self) -> Sequence[int] | None:
+        """What an interrupted run planned with; the same gives the same tiles and choices."""
+        return None if self._earlier is None else self._earlier["resources"]
+
+    def begin(
+        self, resources: Sequence[int], tile: Sequence[int], found: Mapping[str, Any]
+    ) -> dict[int, Report]:
+        """Open the folder, and return the pieces that an earlier run with this `found` left."""
+        from ..io import zarr
+
+        found = _plain(found)
+        if self._earlier is not None:
+            self._compare("found", found)
+        if self._earlier is None:
+            if self.folder.exists():
+                shutil.rmtree(self.folder)
+            self.folder.mkdir()
+            self._append({"request": self._header, "resources": resources, "found": found})
+        layout = self._dataset.layout
+        edges = dict(zip(layout.blurred, zarr.chunks_within(tile), strict=True))
+        chunks = [edges.get(axis, 1) for axis in range(len(layout.shape))]
+        dtype = self._dataset.settings.dtype
+        self._writer = zarr.ZarrWriter(self.folder, layout.shape, self._axes, dtype, chunks)
+        return self._read_reports()
+
+    def write(self, index: Index, pixels: np.ndarray) -> None:
+        assert self._writer is not None
+        self._writer[index] = pixels
+
+    def record(self, piece: int, report: Report) -> None:
+        """Note a piece as done, once its pixels are written."""
+        fields = {f.name: getattr(report, f.name) for f in dataclasses.fields(report)}
+        history = {name: values.tolist() for name, values in report.history.items()}
+        self._append({**fields, "piece": piece, "history": history})
+
+    def finish(self, settings: Settings) -> Iterator[int]:
+        """Add the pyramid and the metadata, yielding now and then, and take the final name."""
+        from ..io import zarr
+        from ..io.image import result_metadata
+
+        assert self._writer is not None
+        like = self._output.like
+        metadata = result_metadata(like.metadata if like else {}, settings)
+        if like:
+            metadata |= {
+                k: like.metadata[k] for k in ("time_step", "time_unit") if k in like.metadata
+            }
+        metadata |= self._output.attributes or {}
+        spacing = self._dataset.settings.spacing or (like.spacing if like else None)
+        if spacing is not None and len(spacing) == 1:
+            spacing = tuple(spacing) * len(self._dataset.layout.blurred)
+        yield from self._writer.describe(spacing, metadata)
+        zarr.publish(self.folder, self.path, overwrite=self._output.overwrite)
+        self._published = True
+        (self.path / _JOURNAL).unlink()
+
+    def image(self) -> Any:
+        """The output as a Dask array, or None if it has not been begun."""
+        from ..io.zarr import finest_level
+
+        if self._writer is None:
+            return None
+        return finest_level(self.path if self._published else self.folder, self._axes)
+
+    @property
+    def _axes(self) -> str:
+        like, layout = self._output.like, self._dataset.layout
+        named = like and self._dataset.settings.axes is None and len(like.axes) == len(layout.axes)
+        return like.axes if like and named else layout.axes
+
+    def _refuse_the_input(self) -> None:
+        like = self._output.like
+        store = getattr(self._dataset.image, "store", None)
+        for source in (like and like.metadata.get("path"), getattr(store, "root", None)):
+            if source and Path(source).resolve().is_relative_to(self.path.resolve()):
+                raise InputError(f"{self.path} is the input. Give the result another name.")
+
+    def _read_header(self) -> dict[str, Any] | None:
+        if not os.path.lexists(self.folder):
+            return None
+        if not self.folder.is_dir() or (not self._journal.is_file() and any(self.folder.iterdir())):
+            raise InputError(f"{self.folder} is in the way. Move it, or choose another name.")
+        try:
+            with self._journal.open("rb") as journal:
+                header = json.loads(journal.readline())
+            return {key: header[key] for key in ("request", "resources", "found")}
+        except (FileNotFoundError, KeyError, TypeError, ValueError):
+            return None  # It was interrupted before any piece was written.
+
+    def _compare(self, part: str, now: Mapping[str, Any]) -> None:
+        assert self._earlier is not None
+        then = self._earlier[part]
+        differing = [key for key in {**then, **now} if then.get(key) != now.get(key)]
+        if differing and not self._output.overwrite:
+            raise InputError(
+                f"{self.folder} holds an unfinished result that differs in {', '.join(differing)}. "
+                "Repeat that run as it was to finish it, or pass overwrite=True to start again."
+            )
+        if differing:
+            self._earlier = None
+
+    def _read_reports(self) -> dict[int, Report]:
+        reports = {}
+        with self._journal.open("rb") as journal:
+            journal.readline()
+            for line in journal:
+                try:
+                    fields = json.loads(line)
+                except ValueError:
+                    continue  # A line that was cut off; its piece is done again.
+                piece = fields.pop("piece")
+                history = {name: np.array(values) for name, values in fields["history"].items()}
+                choices = {
+                    k: tuple(v) if isinstance(v, list) else v for k, v in fields["choices"].items()
+                }
+                fields.update(history=history, choices=choices, notes=tuple(fields["notes"]))
+                reports[piece] = Report(**fields)
+        with self._journal.open("ab") as journal:
+            journal.write(b"\n")
+        return reports
+
+    def _append(self, entry: Mapping[str, Any]) -> None:
+        with self._journal.open("a", encoding="utf-8") as journal:
+            journal.write(json.dumps(entry, default=_stand_in) + "\n")
+
+
+def _stand_in(value: Any) -> Any:
+    """An estimated array is too large for the journal; "auto" would estimate it again."""
+    return value.item() if np.ndim(value) == 0 else "auto"
+
+
+def _described(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings that change the result. The values of arrays are compared with the pixels."""
+    described = {
+        name: ["array", value.shape] if hasattr(value, "shape") else value
+        for name, value in fields.items()
+        if name != "threads"
+    }
+    if "spectra" in described:
+        described["spectra"] = digest_of(np.asarray(power) for power in fields["spectra"])
+    return described
+
+
+def _plain(value: Mapping[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(value, default=_stand_in))

@@ -1,0 +1,107 @@
+"""The run on one frame or tile, and the report that it leaves behind."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import Cancelled
+from ..results import Result
+from ..run import Run
+from ..settings import Settings
+from .dataset import Cutout
+from .layout import Region
+from .survey import Pins, has_data
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """A result without its image. `choices` are the settings that the run filled in.
+
+    `pixels` weighs its figures in a mean, `truth_power` its error, and `share` is the part of
+    its objective that no other tile counts too. A piece that was not run has no iterations.
+    """
+
+    iterations: int
+    stop_reason: str
+    history: dict[str, np.ndarray]
+    choices: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    noise_matches: bool = True
+    pixels: int = 0
+    share: float = 1.0
+    truth_power: float = 0.0
+
+
+Outcome = tuple[np.ndarray, Report]
+
+# Their values describe the frame or the machine, and are no choices.
+_NOT_CHOICES = ("axes", "spacing", "psf_spacing", "threads")
+
+
+def choices_of(given: Settings, resolved: Settings) -> dict[str, Any]:
+    """The fields that a run replaced, such as an "auto" by a number."""
+    choices = {}
+    for name in (given.changed() | resolved.changed()).keys() - set(_NOT_CHOICES):
+        before, after = getattr(given, name), getattr(resolved, name)
+        arrays = name == "spectra" or hasattr(before, "shape") or hasattr(after, "shape")
+        if (before is not after) if arrays else (before != after):
+            choices[name] = after
+    return choices
+
+
+def outcome_of(result: Result, given: Settings, inner: Region | None = None) -> Outcome:
+    image = result.image if inner is None else result.image[inner].copy()
+    truth = given.truth if given.truth is None or inner is None else given.truth[inner]
+    report = Report(
+        result.iterations,
+        result.stop_reason,
+        result.history,
+        choices_of(given, result.settings),
+        result.notes,
+        result.noise_matches,
+        pixels=image.size,
+        share=image.size / result.image.size,
+        truth_power=0.0 if truth is None else float(np.square(truth, dtype=np.float64).sum()),
+    )
+    return image, report
+
+
+def why_empty(image: np.ndarray, settings: Settings) -> str | None:
+    """Why a piece is zero without a run. One such piece must not end a whole job."""
+    if not has_data(image, settings):
+        return "No pixel is valid, so the result is zero there."
+    for name in ("support", "initial"):
+        if np.ndim(array := getattr(settings, name)) and not array.any():
+            return f"{name} is zero throughout, and so is the result."
+    return None
+
+
+def empty_outcome(shape: tuple[int, ...], settings: Settings, why: str) -> Outcome:
+    return np.zeros(shape, settings.dtype), Report(0, why, {}, {}, (why,))
+
+
+def solve_piece(
+    cutout: Cutout,
+    cancel: threading.Event,
+    operators: dict,
+    *,
+    inner: Region | None = None,
+    pins: Pins | None = None,
+) -> Outcome:
+    """Deconvolve a frame; or a tile, pinned to its frame, and keep its `inner` part."""
+    image, settings = cutout.read()
+    if why := why_empty(image, settings):
+        return empty_outcome(image[inner or ...].shape, settings, why)
+    if pins is not None:
+        settings = pins.apply(settings).replace(boundary="free")
+    run = Run(image, cutout.psf, settings, cancel=cancel, operators=operators)
+    result = run.finish()
+    if cancel.is_set():
+        raise Cancelled
+    pixels, report = outcome_of(result, settings, inner)
+    # What one tile notices about noise or pedestal is said once, by the pilot run.
+    return pixels, report if inner is None else replace(report, notes=(), noise_matches=True)
