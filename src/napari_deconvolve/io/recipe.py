@@ -195,3 +195,5 @@ def _check_envelope(document: Any) -> None:
         raise InputError(f"The recipe's format_version is {version!r}. {layout}")
     if not isinstance(document.get("settings"), Mapping):
         raise InputError(f"The recipe has no settings. {layout}")
+    if "self" in document["settings"]:  # the one name that cannot be passed on as a keyword
+        raise InputError("There is no setting 'self'. Remove it.")
