@@ -159,15 +159,16 @@ def _ring_fit(excess: np.ndarray, passed: np.ndarray, rings: Rings, overlap: flo
     # From the first ring within three standard errors of 0, only unmistakable signal counts:
     # it returns behind a zero of the transfer function, or at the period of a pattern.
     lost = np.logical_or.accumulate(ratios < 3 * errors)
-    ratios = np.where(~lost | (ratios > 8 * errors), ratios, 0)
+    returns = (ratios > 8 * errors) & (weight > 0.01**4)
+    ratios = np.where(~lost | returns, ratios, 0)
     # An object's spectrum does not rise where the PSF fades. Correlated noise makes it seem to.
     ceiling = math.inf
     for ring, frequency in enumerate(rings.frequencies):
-        if weight[ring] < 1e-4:
+        if weight[ring] < 0.1**4:
             ratios[ring] = min(ratios[ring], ceiling)
-        if ring >= 2:
-            recent = ratios[np.searchsorted(rings.frequencies, frequency / 2) : ring + 1]
-            ceiling = min(ceiling, 3 * recent.max())
+        if ring >= 3:
+            recent = ratios[np.searchsorted(rings.frequencies, frequency / 1.5) : ring + 1]
+            ceiling = min(ceiling, 2 * recent.max())
     return ratios
 
 

@@ -17,7 +17,7 @@ from .base import Estimate, Estimates
 _PADDING = 16  # beyond the PSF's reach, for the opposite edges to meet smoothly
 _FILL_STEPS = 100
 # Filled pixels are never exact, so then no frequency is amplified more than this.
-_MOST_GAIN = 75
+_MOST_GAIN = 150
 
 
 def wiener(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:

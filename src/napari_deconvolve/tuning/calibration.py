@@ -10,6 +10,7 @@ import numpy as np
 
 from ..choices import METHODS
 from ..errors import InputError
+from ..model.camera import _bad_pixels as bad_pixels
 from ..settings import Settings
 from .background import fit_background, floor_of
 from .gain import excess_noise, fit_gain, is_photon_noise
@@ -91,10 +92,10 @@ class _Frame:
     def __init__(
         self, image: Any, psf: np.ndarray | None, settings: Settings, *, thorough: bool = False
     ) -> None:
-        image = np.asarray(image)
-        self.image = image.astype(np.uint8) if image.dtype == bool else image
+        raw = np.asarray(image)
+        self.image = raw.astype(np.uint8) if raw.dtype == bool else raw
         self.settings = settings
-        self.valid = _valid_pixels(self.image, settings)
+        self.valid = _valid_pixels(image, settings)
         self.patches = sample_patches(self.image, psf, self.valid, thorough=thorough)
         self.noise = noise_of(self.patches) if self.patches else None
         self.clipped = find_saturation(self.image, self.valid, self.noise)
@@ -140,7 +141,8 @@ class _Frame:
         pixels = self.patches.pixels
         means = pixels.mean(axis=1)
         floor, sigma = floor_of(means, pixels.shape[1], self.noise)
-        given = self.settings.offset + float(np.mean(self.settings.background))
+        background = np.asarray(self.settings.background)
+        given = self.settings.offset + float(background.mean(where=np.isfinite(background)))
         height, contrast = floor - given, float(pixels.max()) - floor
         pixel_noise = sigma * math.sqrt(pixels.shape[1])
         if contrast <= 0 or height < max(3 * pixel_noise, 1e-3 * contrast):
@@ -156,22 +158,16 @@ class _Frame:
         )
 
 
-def _valid_pixels(image: np.ndarray, settings: Settings) -> np.ndarray | None:
-    valid = np.isfinite(image)
-    if settings.mask is not None:
-        mask = np.asarray(settings.mask)
-        if mask.shape != image.shape:
-            raise InputError(
-                f"mask has shape {mask.shape} and the image {image.shape}. Make them equal."
-            )
-        valid &= mask == 0
-    if settings.saturation is not None and not _is_auto(settings.saturation):
-        valid &= image < np.float64(settings.saturation)
-    if not valid.any():
+def _valid_pixels(image: Any, settings: Settings) -> np.ndarray | None:
+    if _is_auto(settings.saturation):
+        settings = settings.replace(saturation=None)
+    bad, _ = bad_pixels(image, settings.background, settings)
+    if bad.all():
         raise InputError(
-            "Every pixel is masked, saturated or not finite. Check the mask and the saturation."
+            "No pixel is left: all are masked, saturated or not finite. "
+            "Check that mask is True only where pixels are bad, and the saturation level."
         )
-    return None if valid.all() else valid
+    return ~bad if bad.any() else None
 
 
 def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> str | None:

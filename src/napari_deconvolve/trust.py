@@ -1,0 +1,210 @@
+"""What to trust in a result: its residuals, the filter that it amounts to, and its flux."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .choices import METHODS
+from .errors import InputError
+from .model.problem import Problem
+from .model.slabs import dot
+from .model.spectra import Rings, Taper, multiplicity, passband, signal_of, transfer_function
+from .results import Result
+from .run import Run
+from .solvers.wiener import wiener_object
+from .tuning.noise_level import measure_noise
+
+_MARGIN_STEPS = 25
+_HISTOGRAM_EDGES = np.linspace(-6, 6, 61)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Checks on one deconvolved frame; `assess` makes them.
+
+    Attributes
+    ----------
+    residuals
+        (model − data)/σ for each pixel (Staglianò et al. 2011, eq. 51); NaN where ignored. For a
+        good result they look like noise, with `residual_mean` near 0 and `residual_std` near 1.
+    histogram_edges, histogram, gaussian
+        Bins from −6 to 6, the density of the residuals in each, and that of a unit Gaussian.
+    frequencies, equivalent_filter, wiener_filter
+        For rings of spatial frequency, in cycles per pixel: the mean |X| of the result over the
+        mean |Y| of the data, and the same for the Wiener filter (Lantéri et al. 1999, Fig. 11).
+    cutoff
+        The highest frequency that the PSF passes, in cycles per pixel.
+    beyond_cutoff
+        The share of the result's Σ|X| at frequencies that the PSF does not pass, from 0 to 1
+        (their Fig. 8). The mean is left out. The data says nothing about that part.
+    flux_in, flux_out
+        The sums of the data, less offset and background, and of the result. Both leave out the
+        ignored pixels.
+    notes
+        What limits these figures, in sentences.
+    """
+
+    residuals: np.ndarray = field(repr=False)
+    residual_mean: float
+    residual_std: float
+    histogram_edges: np.ndarray = field(repr=False)
+    histogram: np.ndarray = field(repr=False)
+    gaussian: np.ndarray = field(repr=False)
+    frequencies: np.ndarray = field(repr=False)
+    equivalent_filter: np.ndarray = field(repr=False)
+    wiener_filter: np.ndarray = field(repr=False)
+    cutoff: float
+    beyond_cutoff: float
+    flux_in: float
+    flux_out: float
+    notes: tuple[str, ...]
+
+    def summary(self) -> str:
+        """Return the figures and the notes as a few lines of text."""
+        change = f" ({self.flux_out / self.flux_in - 1:+.1%})" if self.flux_in > 0 else ""
+        lines = (
+            f"Residuals: mean {self.residual_mean:.2f}, spread {self.residual_std:.2f} "
+            "(ideally 0 and 1).",
+            f"Cut-off: {self.cutoff:.2f} cycles per pixel; {self.beyond_cutoff:.1%} of the "
+            "spectrum lies beyond it.",
+            f"Flux: {self.flux_in:.5g} in, {self.flux_out:.5g} out{change}.",
+        )
+        return "\n".join(lines + self.notes)
+
+
+def assess(image: Any, psf: Any, result: Result) -> Assessment:
+    """Check a result against the data that it came from.
+
+    Parameters
+    ----------
+    image, psf : array_like
+        As they were given to `deconvolve`: one frame, with as many axes as the PSF.
+    result : Result
+        What `deconvolve` returned.
+
+    Returns
+    -------
+    Assessment
+
+    Examples
+    --------
+    >>> import napari_deconvolve as nd
+    >>> image = np.random.default_rng(0).poisson(100.0, (64, 64))
+    >>> psf = np.ones((5, 5))
+    >>> result = nd.deconvolve(image, psf, method="rl", iterations=3)
+    >>> round(nd.assess(image, psf, result).residual_std, 1)
+    1.0
+    """
+    if np.ndim(image) != np.ndim(psf) or np.shape(image) != np.shape(result.image):
+        raise InputError(
+            f"An image of shape {np.shape(image)}, a PSF of shape {np.shape(psf)} and a result of "
+            f"shape {np.shape(result.image)} cannot be assessed. Give one frame with as many axes "
+            "as the PSF, and the result of deconvolving that frame."
+        )
+    if not np.isfinite(result.image).all():
+        raise InputError("The result has values that are not finite. Give it as it was returned.")
+    run = Run(image, psf, result.settings)
+    problem = run.problem
+    try:
+        x = np.divide(result.image, problem.unit, dtype=np.float64).astype(problem.dtype)
+        residuals, notes = _residuals(problem, x, run.noise_matches)
+        spectral = _spectral_figures(problem, x)
+    finally:
+        problem.threads.close()
+    if result.settings.smooth:
+        notes.append("The final smoothing adds to the residuals.")
+
+    valid = True if problem.valid is None else problem.valid
+    counted = residuals[~np.isnan(residuals)].astype(np.float64)
+    widths = np.diff(_HISTOGRAM_EDGES)
+    return Assessment(
+        residuals=residuals,
+        residual_mean=float(counted.mean()),
+        residual_std=float(counted.std()),
+        histogram_edges=_HISTOGRAM_EDGES.copy(),
+        histogram=np.histogram(counted, _HISTOGRAM_EDGES)[0] / counted.size / widths,
+        gaussian=np.diff(ndtr(_HISTOGRAM_EDGES)) / widths,
+        flux_in=problem.flux * problem.unit,
+        flux_out=float(np.sum(np.asarray(result.image), dtype=np.float64, where=valid)),
+        notes=tuple(notes),
+        **spectral,
+    )
+
+
+def _residuals(
+    problem: Problem, x: np.ndarray, noise_matches: bool
+) -> tuple[np.ndarray, list[str]]:
+    settings, notes = problem.settings, []
+    model = _model(problem, x)
+    measured = (
+        None if noise_matches else measure_noise(problem.data, problem.psf.kernel, problem.valid)
+    )
+    if measured is not None and measured.floor > 1e-10:
+        variance = measured.variance(model)
+        notes.append(
+            "The noise is not what the settings say, so the residuals are in units of the noise "
+            "measured in the image."
+        )
+    elif (settings.noise or METHODS[settings.method].noises[0]) != "gaussian":
+        # A linear filter can take the model to zero or below.
+        variance = np.maximum(model, min(0.01 / problem.photons, 0.01)) / problem.photons
+    elif settings.variance is None:
+        variance = np.asarray(max(1 - problem.shift, 1e-6) / problem.photons)
+    else:
+        variance = np.asarray(settings.variance, np.float64) / problem.unit / problem.unit
+    with np.errstate(invalid="ignore", divide="ignore"):  # only where the data is ignored
+        residuals = ((model - problem.data) / np.sqrt(variance)).astype(np.float32)
+    if problem.valid is not None:
+        residuals[~problem.valid] = np.nan
+    return residuals, notes
+
+
+def _model(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Return Hx + b. A result lacks the light from outside the field, so that is fitted again.
+
+    The fit is by conjugate gradients on the weighted squares, and leaves the result as it is.
+    """
+    blur = problem.blur
+    model = blur.forward(problem.extend(x)).astype(np.float64) + problem.background
+    if problem.geometry.object_shape == x.shape:
+        return model
+    weights = 1 / (np.abs(model) + 0.1)
+    if problem.valid is not None:
+        weights *= problem.valid
+    direction, size = np.zeros(problem.geometry.object_shape, problem.dtype), math.inf
+    for _ in range(_MARGIN_STEPS):
+        descent = blur.adjoint((weights * (problem.data - model)).astype(problem.dtype))
+        descent[problem.geometry.field] = 0
+        previous, size = size, dot(descent, descent)
+        direction = descent + size / previous * direction
+        blurred = blur.forward(direction)
+        curvature = dot(weights * blurred, blurred)
+        if min(size, curvature) < 1e-25:
+            break
+        model += size / curvature * blurred
+    return model
+
+
+def _spectral_figures(problem: Problem, x: np.ndarray) -> dict[str, Any]:
+    rings, taper = Rings(x.shape, problem.settings.spacing), Taper(problem)
+    restored = taper.modulus(x)
+    data = rings.mean(taper.modulus(signal_of(problem)))
+    data[data == 0] = np.inf
+    wiener = wiener_object(problem, problem.settings)[problem.geometry.field]
+    passed = passband(transfer_function(problem, x.shape), rings.radius)
+    # In 3-D a ring leaves the passband along the axis long before it does so sideways.
+    edge = rings.frequencies[rings.mean(passed) > 0.05].max(initial=0)
+
+    amounts = restored * multiplicity(x.shape[-1])
+    return {
+        "frequencies": rings.frequencies,
+        "equivalent_filter": rings.mean(restored) / data,
+        "wiener_filter": rings.mean(taper.modulus(wiener)) / data,
+        "cutoff": float(edge),
+        "beyond_cutoff": float(amounts[~passed].sum() / (amounts.sum() or 1)),
+    }
