@@ -15,6 +15,7 @@ FITS_KEYWORD = "DECONV"
 OME_NAMESPACE = "napari-deconvolve"
 FORMAT_VERSION = 1
 _TEXT_KEYS = ("value_unit", "fits_header", "fits_distortion")
+_TEXT_KEYS += ("psf", "input_sha256", "psf_sha256", "settings_sha256")
 _NUMBER_KEYS = ("gain", "offset", "read_noise", "saturation", "na", "immersion_index", "pinhole")
 
 

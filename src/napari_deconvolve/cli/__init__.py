@@ -1,0 +1,58 @@
+"""The ``napari-deconvolve`` command."""
+
+from __future__ import annotations
+
+import io
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from ..version import __version__
+from .demo import demo
+from .info import info
+from .psf import psf
+from .run import run
+from .terminal import command
+
+app = typer.Typer(
+    name="napari-deconvolve",
+    help="Deblur microscope and telescope images.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _function in (run, psf, info, demo):
+    app.command(no_args_is_help=_function is not demo)(command(_function))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"napari-deconvolve {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console may lack µ or é
+    # A queueing system ends a job with SIGTERM; tidy up as for Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(arguments, prog_name="napari-deconvolve")
+    finally:
+        signal.signal(signal.SIGTERM, previous)

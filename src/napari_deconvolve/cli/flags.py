@@ -1,0 +1,151 @@
+"""A flag for each field of `Settings`, and the values that they take."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from .. import choices
+from ..errors import InputError
+from ..io.files import choose, format_of, loaded
+from ..io.files import inspect as inspect_file
+from ..settings import ARRAY_FIELDS, HELP, Settings
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+_TABLES: dict[str, Mapping[str, choices.Choice]] = {
+    "method": choices.METHODS,
+    "acceleration": choices.ACCELERATIONS,
+    "noise": choices.NOISES,
+    "penalty": choices.PENALTIES,
+    "beta": choices.BETAS,
+    "stop": choices.STOPS,
+    "boundary": choices.BOUNDARIES,
+}
+_PER_AXIS = ("spacing", "psf_spacing", "psf_origin")
+_PLACEHOLDERS = {
+    **dict.fromkeys(_TABLES, "NAME"),
+    **dict.fromkeys(("variance", "prior", "background", "initial"), "NUMBER|FILE"),
+    **dict.fromkeys(("mask", "support", "truth"), "FILE"),
+    **dict.fromkeys(_PER_AXIS, "Z,Y,X"),
+    **{"beta": "NUMBER|NAME", "spectra": "SIGNAL,NOISE", "axes": "LETTERS", "dtype": "NAME"},
+}
+_PANELS = {
+    "Camera and background": ("background", "gain", "offset", "read_noise", "mask", "saturation"),
+    "Geometry": ("support", "boundary", "axes", "share_frames", *_PER_AXIS),
+}
+_MOST_BYTES_AT_ONCE = 2**27
+
+
+def option(
+    name: str, kind: Any, help: str, placeholder: str | None, panel: str
+) -> inspect.Parameter:
+    """A keyword parameter that typer turns into the flag ``--name``; None when not given."""
+    spelling = f"{flag(name)}/--no-{flag(name)[2:]}" if kind is bool else flag(name)
+    declared = typer.Option(
+        spelling, help=help, metavar=placeholder, rich_help_panel=panel, show_default=False
+    )
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[kind | None, declared],
+    )
+
+
+def with_options(*added: inspect.Parameter) -> Callable[[Command], Command]:
+    """Declare the flags that a command takes through ``**options``."""
+
+    def declare(function: Any) -> Any:
+        own = inspect.signature(function, eval_str=True).parameters.values()
+        parameters = [*(p for p in own if p.kind is not p.VAR_KEYWORD), *added]
+        function.__signature__ = inspect.Signature(parameters)
+        function.__annotations__ = {p.name: p.annotation for p in parameters}
+        return function
+
+    return declare
+
+
+def flag(name: str) -> str:
+    """The flag of a keyword."""
+    return "--" + name.replace("_", "-")
+
+
+def setting_options() -> list[inspect.Parameter]:
+    """One flag for each setting."""
+    options = []
+    for name, default in DEFAULTS.items():
+        help = HELP[name] + (f" One of: {', '.join(_TABLES[name])}." if name in _TABLES else "")
+        panel = next((title for title, names in _PANELS.items() if name in names), "Method")
+        if isinstance(default, bool):
+            options.append(option(name, bool, help, None, panel))
+        else:
+            options.append(option(name, str, help, _PLACEHOLDERS.get(name, "NUMBER"), panel))
+    return options
+
+
+def given_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings among a command's options, as values. `Settings` is left to judge them."""
+    return {name: _value(name, options[name]) for name in DEFAULTS if options[name] is not None}
+
+
+def setting_files(options: Mapping[str, Any]) -> list[Path]:
+    """The files that array settings are read from."""
+    words = [options[name] for name in ARRAY_FIELDS] + (options["spectra"] or "").split(",")
+    return [Path(word) for word in words if word and Path(word).exists()]
+
+
+def number(name: str, text: str) -> Any:
+    """A number with a decimal point or comma; text that is none stays text."""
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        raise InputError(
+            f"{flag(name)} {text} is ambiguous. Write {text.replace(',', '')} or "
+            f"{text.replace(',', '.')}."
+        )
+    for kind in (int, float):
+        try:
+            return kind(text.replace(",", "."))
+        except ValueError:
+            continue
+    return text
+
+
+def numbers(name: str, text: str) -> tuple[Any, ...]:
+    """Numbers that are separated by commas."""
+    values = tuple(number(name, item) for item in re.split(r"[,\s]+", text.strip("()[] ,")))
+    if any(isinstance(value, str) for value in values):
+        raise InputError(f"{flag(name)} cannot be {text!r}. Give numbers such as 0.3,0.1,0.1.")
+    return values
+
+
+def _value(name: str, text: str | bool) -> Any:
+    if isinstance(text, bool):
+        return text
+    if text.lower() == "none":  # takes back what a recipe sets
+        return DEFAULTS[name]
+    if name == "spectra":
+        return tuple(_number_or_array(name, item) for item in text.split(","))
+    if name in ARRAY_FIELDS:
+        return _number_or_array(name, text)
+    if name in _PER_AXIS and not text.isalpha():
+        return numbers(name, text)
+    return number(name, text)
+
+
+def _number_or_array(name: str, text: str) -> Any:
+    path = Path(text).expanduser()
+    if not format_of(path) and (text == "auto" or not isinstance(number(name, text), str)):
+        return number(name, text)
+    try:
+        image = choose(inspect_file(path), None)
+        data = loaded(image, lazy=image.data.nbytes > _MOST_BYTES_AT_ONCE).data
+    except InputError as error:
+        raise InputError(f"{flag(name)}: {error}") from None
+    return data != 0 if name in ("mask", "support") else data

@@ -1,0 +1,126 @@
+"""Which files a command reads, and what their results are called."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.files import extension, format_of, images_in, stem
+from ..io.planes import natural_order
+from ..io.saving import writable_format
+
+ENDINGS = {"fits": ".fits", "tiff": ".ome.tif", "zarr": ".ome.zarr"}
+_NOT_FOLDERS = (".jpg", ".jpeg", ".bmp", ".h5", ".hdf5", ".nii", ".gz", ".npz", ".mat", ".json")
+_RESULT, _PLOT = "_deconvolved", "_convergence"
+
+
+def find_inputs(words: Sequence[str], *, stack: bool, others: Iterable[Path] = ()) -> list[Path]:
+    """Files as named, and those in folders and patterns but for `others` and earlier results.
+
+    A name that matches nothing is kept, so that it is reported with the other failures.
+    """
+    skipped = {path.resolve() for path in others}
+
+    def wanted(path: Path) -> bool:
+        return path.resolve() not in skipped and not stem(path).endswith((_RESULT, _PLOT))
+
+    found: dict[Path, Path] = {}
+    for word in words:
+        named = Path(word).expanduser()
+        matches = [named]
+        if not named.exists():
+            # Path.glob takes no absolute pattern.
+            listed = map(Path, glob.glob(str(named), recursive=True))  # noqa: PTH207
+            usable = (p for p in listed if (format_of(p) or p.is_dir()) and wanted(p))
+            matches = sorted(filter(_outside_zarr, usable), key=natural_order) or matches
+        for match in matches:
+            inside = []
+            if match.is_dir() and not stack and not format_of(match):
+                inside = [path for path in images_in(match) if wanted(path)]
+                if not inside and match is not named:
+                    continue
+                if not inside:
+                    raise InputError(f"The folder {match} holds no image to deconvolve.")
+            for path in inside or [match]:
+                found.setdefault(path.resolve(), path)
+    if not found:
+        raise InputError(f"No image matches {' '.join(words)}. Check the names.")
+    return list(found.values())
+
+
+def name_results(inputs: Sequence[Path], output: Path, kind: str | None) -> list[Path]:
+    """A result for each input: `output` itself if it is named as an image, else inside it."""
+    output = output.expanduser()
+    if kind is not None and kind not in ENDINGS:
+        raise InputError(f"There is no --format {kind!r}. Choose one of {', '.join(ENDINGS)}.")
+    if extension(output) or (output.suffix.lower() in _NOT_FOLDERS and not output.is_dir()):
+        if len(inputs) > 1:
+            raise InputError(f"{len(inputs)} images cannot all go to {output}. Give -o a folder.")
+        if kind not in (None, writable_format(output).lower()):
+            raise InputError(f"--format {kind} contradicts the name {output}. Leave it out.")
+        return [output]
+    if output.exists() and not output.is_dir():
+        raise InputError(f"{output} is neither a folder nor named as an image. Give another -o.")
+
+    def result(path: Path, *, marked: bool = False) -> Path:
+        own = (format_of(path) or "").lower()
+        mark = extension(path).replace(".", "_") if marked else ""
+        return Path(f"{stem(path)}{mark}{_RESULT}{ENDINGS.get(kind or own, ENDINGS['tiff'])}")
+
+    def clashes(names: Sequence[Path]) -> list[bool]:
+        counts = Counter(str(name).casefold() for name in names)
+        return [counts[str(name).casefold()] > 1 for name in names]
+
+    # Inputs of one name are told apart by their folders, and failing that by their extensions.
+    folders = [Path()] * len(inputs)
+    if any(clashes([result(path) for path in inputs])):
+        parents = [Path(os.path.abspath(path)).parent for path in inputs]  # noqa: PTH100
+        top = os.path.commonpath(parents) if len({p.anchor for p in parents}) == 1 else None
+        folders = [parent.relative_to(top or parent.anchor) for parent in parents]
+    plain = [folder / result(path) for folder, path in zip(folders, inputs, strict=True)]
+    names = [
+        folder / result(path, marked=clash)
+        for folder, path, clash in zip(folders, inputs, clashes(plain), strict=True)
+    ]
+    if any(still := clashes(names)):
+        raise InputError(f"{inputs[still.index(True)]} and another image share a name. Rename one.")
+    return [output / name for name in names]
+
+
+def plot_path(result: Path) -> Path:
+    """Where the convergence plot of a result goes."""
+    return result.with_name(f"{stem(result)}{_PLOT}.png")
+
+
+def protect(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    """Refuse to write over an input, by any of its names, or into or around a Zarr input."""
+    existing = [path for path in inputs if path.exists()]
+    by_identity = {_identity(path): path for path in existing}
+    enclosing = {folder: path for path in existing for folder in path.resolve().parents}
+    folders = {path.resolve(): path for path in existing if path.is_dir()}
+    for output in outputs:
+        place = output.resolve()
+        hit = (by_identity.get(_identity(output)) if output.exists() else None) or enclosing.get(
+            place
+        )
+        for folder in place.parents:
+            if folder in folders and (format_of(folder) or folder == place.parent):
+                hit = folders[folder]
+        if hit:
+            raise InputError(
+                f"Writing {output} would change the input {hit}, which is never overwritten. "
+                "Give another -o."
+            )
+
+
+def _identity(path: Path) -> object:
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+
+def _outside_zarr(path: Path) -> bool:
+    return not any(".zarr" in folder.suffixes for folder in path.parents)

@@ -1,0 +1,88 @@
+"""``napari-deconvolve psf``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from ..errors import InputError
+from ..io.files import read
+from ..io.image import SPATIAL, ImageData, described, steps
+from ..io.saving import writable_format, write_all
+from .flags import numbers, with_options
+from .optics import MEASURED, MICROSCOPES, MODELS, Optics, optics_options
+from .paths import protect
+from .terminal import say
+
+
+@with_options(*optics_options())
+def psf(
+    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(MODELS)}.", metavar="MODEL")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
+    image: Annotated[
+        Path | None,
+        typer.Argument(
+            help="Holds the beads or stars; for a model, gives the voxel size and optics.",
+            metavar="IMAGE",
+        ),
+    ] = None,
+    spacing: Annotated[
+        str | None, typer.Option(help="The voxel size, in µm or arcseconds.", metavar="Z,Y,X")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+    **options: Any,
+) -> None:
+    """Make a PSF from optics, or measure one from beads or stars."""
+    from ..psf import undersampling, widths
+
+    optics = Optics.of(model, options)
+    assert optics is not None
+    writable_format(output)
+    protect(filter(None, [image]), [output])
+    if image is None and model in MEASURED:
+        raise InputError(f"Name the image that holds the {model}: psf {model} IMAGE -o FILE.")
+    source = _source(image, spacing, model)
+    kernels = optics.make(source, source.metadata.get("saturation"))
+
+    axes = SPATIAL[-kernels[0].ndim :]
+    unit = source.metadata.get(
+        "unit", "um" if model in (*MICROSCOPES, "beads", "gaussian") else "arcsec"
+    )
+    data, channels = (kernels[0], "") if len(kernels) == 1 else (_stacked(kernels), "C")
+    made = described(data, channels + axes, steps(source), unit, {"name": f"{model} PSF"})
+    write_all(output, [made], overwrite=overwrite)
+    say(f"{output}: {' × '.join(map(str, data.shape))} ({made.axes})")
+    for kernel in kernels:
+        sizes = " × ".join(f"{width:.3g}" for width in widths(kernel, spacing=made.spacing))
+        say(f"  Full width at half maximum: {sizes} {unit if made.spacing else 'pixels'}")
+        if warning := undersampling(kernel):
+            say(f"  {warning}")
+
+
+def _source(path: Path | None, spacing: str | None, model: str) -> ImageData:
+    """The image, or a stand-in without pixels, with the voxel size that was asked for."""
+    sizes = numbers("spacing", spacing) if spacing else ()
+    if path is not None:
+        image = read(path, lazy=True)
+    else:
+        is_stack = len(sizes) == 3 or (not sizes and model in MICROSCOPES)
+        image = ImageData(None, "ZYX" if is_stack else "YX", None, {})
+    if not sizes:
+        return image
+    letters = [letter for letter in image.axes if letter in SPATIAL]
+    sizes *= len(letters) if len(sizes) == 1 else 1
+    if len(sizes) != len(letters) or not all(0 < size < np.inf for size in sizes):
+        raise InputError(f"--spacing needs a positive size for each of {','.join(letters)}.")
+    known = dict(zip(letters, sizes, strict=True))
+    return described(image.data, image.axes, known, None, image.metadata)
+
+
+def _stacked(kernels: list[np.ndarray]) -> np.ndarray:
+    """Pad to one shape, keeping each centre at ``n // 2``."""
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    stack = np.zeros((len(kernels), *shape), np.float32)
+    for target, kernel in zip(stack, kernels, strict=True):
+        starts = shape // 2 - np.array(kernel.shape) // 2
+        target[tuple(map(slice, starts, starts + kernel.shape))] = kernel
+    return stack
