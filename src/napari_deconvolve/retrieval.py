@@ -48,7 +48,7 @@ def retrieve_magnitude(
     support: Any,
     *,
     iterations: int = 100,
-    acceleration: str | None = "biggs-andrews",
+    acceleration: str | None = "biggs-andrews-2",
     truth: Any = None,
 ) -> Retrieval:
     """Retrieve a non-negative image from the phase of its Fourier transform.
@@ -60,8 +60,8 @@ def retrieve_magnitude(
     support : array_like of bool
         True where the image may be non-zero: at most half of each axis for a unique answer.
     iterations : int
-    acceleration : {"biggs-andrews", "biggs-andrews-2", "nesterov", None}
-        Applied to the image.
+    acceleration : {"biggs-andrews-2", "biggs-andrews", "nesterov", None}
+        Applied to the image. The first order overshoots here, and gains less than the second.
     truth : array_like, optional
         The known image, which adds ``error`` to the history.
 
@@ -168,14 +168,25 @@ def phase_steps(
         yield image, _figures(_distance(spectrum, corrected), extrapolator, image, truth)
 
 
-def padded_problem(image: Any) -> tuple[np.ndarray, np.ndarray]:
-    """An image padded with zeros to twice its size, as in the paper, and its support."""
+STEPS = {"magnitude": magnitude_steps, "phase": phase_steps}
+
+
+def trial_steps(image: Any, unknown: str, acceleration: str | None) -> Iterator[Step]:
+    """The paper's trial: pad an image to twice its size, hide half of its transform, retrieve it.
+
+    The steps carry the unpadded image in its own units.
+    """
     _check_size(np.multiply(getattr(image, "shape", ()), 2))
-    image = real_array("image", image)
+    image = real_array("image", image).astype(float)
     if not np.isfinite(image).all() or image.min() < 0 or not image.any():
         raise InputError("Retrieval needs an image that is finite, non-negative and not all zero.")
     padding = [(0, n) for n in image.shape]
-    return np.pad(image.astype(float), padding), np.pad(np.ones(image.shape, bool), padding)
+    truth, support = np.pad(image, padding), np.pad(np.ones(image.shape, bool), padding)
+    spectrum = scipy.fft.fftn(truth)
+    known = np.angle(spectrum) if unknown == "magnitude" else np.abs(spectrum)
+    scale = image.sum() if unknown == "magnitude" else 1.0
+    for found, figures in STEPS[unknown](known, support, acceleration, truth):
+        yield scale * found[tuple(slice(n) for n in image.shape)], figures
 
 
 def checked_iterations(iterations: Any) -> int:

@@ -41,7 +41,7 @@ def widefield(
         The voxel size in micrometres; z is the step of the stage. Two values give the focal
         plane. Coarse pixels are integrated over.
     shape : sequence of int, optional
-        By default ten axial widths each way, and wide enough for the cone of light.
+        By default eight axial widths each way, and wide enough for the cone of light.
     sample_index : float, optional
         The refractive index of the sample; by default that of the immersion.
     depth : float
@@ -59,7 +59,7 @@ def widefield(
     (57, 57)
     """
     lens = Objective.checked(na, wavelength, immersion_index, sample_index, depth)
-    reach = 10 * lens.axial_width
+    reach = 8 * lens.axial_width
     return _render(_pattern(lens), lens, spacing, shape, reach, _cone_radius(lens, reach))
 
 
@@ -196,7 +196,7 @@ def light_sheet(
     def profile(z: np.ndarray, radii: np.ndarray) -> np.ndarray:
         return _pattern(lens)(z, radii) * 0.5 ** ((2 * z[:, None] / thickness) ** 2)
 
-    reach = min(1.6 * thickness, 10 * lens.axial_width)
+    reach = min(1.6 * thickness, 8 * lens.axial_width)
     return _render(profile, lens, spacing, shape, reach, _cone_radius(lens, 0.7 * reach))
 
 
@@ -206,7 +206,7 @@ def _pattern(lens: Objective) -> Profile:
 
 def _cone_radius(lens: Objective, defocus: float) -> float:
     """The radius that holds most of the light at this distance from focus."""
-    slope = min(np.tan(np.arcsin(lens.na / lens.immersion_index)), 1.5)
+    slope = min(np.tan(np.arcsin(lens.na / lens.immersion_index)), 1.2)
     return float(slope * defocus + 4 * lens.airy_radius)
 
 

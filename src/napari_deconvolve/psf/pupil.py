@@ -59,7 +59,7 @@ def retrieve_pupil(
     immersion_index: float,
     spacing: PerAxis,
     bead_diameter: float = 0.0,
-    iterations: int = 60,
+    iterations: int = 30,
     acceleration: str | None = "biggs-andrews",
     cancel: threading.Event | None = None,
 ) -> Pupil:

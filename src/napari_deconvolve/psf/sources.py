@@ -8,7 +8,12 @@ import scipy
 from ..errors import InputError
 from .origin import peak_index
 from .pedestal import robust_sigma
+from .profiles import FWHM_PER_SIGMA
 
+TOO_FAINT = (
+    "No bead or star stands out enough from the noise; take a brighter image, or use a model of "
+    "the PSF."
+)
 _MAX_SOURCES = 20_000
 
 
@@ -35,14 +40,16 @@ def find_sources(image: np.ndarray, points: np.ndarray | None) -> tuple[Sources,
 
     The width is not known beforehand, so detection and its estimate alternate.
     """
-    width = np.full(image.ndim, 3.0)
-    for _ in range(3):
+    for guess in (3.0, 7.0, 15.0):  # Wide, faint sources show only under a wide filter.
+        width = np.full(image.ndim, guess)
         positions, heights = _peaks(image, width)
+        if len(positions) and (len(positions) > 4 or heights[0] > 5 * _pixel_noise(image)):
+            break
+    for attempt in range(3):
+        if attempt:
+            positions, heights = _peaks(image, width)
         if not len(positions):
-            raise InputError(
-                "No bead or star stands out from the noise; take a brighter image, "
-                "or use a model of the PSF."
-            )
+            raise InputError(TOO_FAINT)
         if points is None:
             chosen = _prominent(positions, heights, width, image.shape)
         else:
@@ -54,6 +61,11 @@ def find_sources(image: np.ndarray, points: np.ndarray | None) -> tuple[Sources,
         if settled:
             break
     return Sources(positions, heights, width), chosen
+
+
+def _pixel_noise(image: np.ndarray) -> float:
+    rows = image.reshape(-1, image.shape[-1])[:: image.size // 200_000 | 1]
+    return robust_sigma(np.diff(rows)) / float(np.sqrt(2))
 
 
 def _peaks(image: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +141,12 @@ def _half_maximum_extent(image: np.ndarray, position: np.ndarray, width: np.ndar
     box = box_around(position, np.ceil(np.maximum(4 * width, 12)).astype(int), image.shape)
     patch = image[box] - np.percentile(image[box], 30)
     core = box_around(position - [side.start for side in box], 1, patch.shape)
+    # Noise would break the region up; the smoothing that prevents it is taken out again.
+    smoothing = width / 4 * (patch[core].max() < 12 * _pixel_noise(patch))
+    if smoothing.any():
+        patch = scipy.ndimage.gaussian_filter(patch, smoothing)
+        patch -= np.percentile(patch, 30)
     top = tuple(i + side.start for i, side in zip(peak_index(patch[core]), core, strict=True))
     labels, _ = scipy.ndimage.label(patch >= patch[top] / 2)
-    spread = np.sqrt(np.argwhere(labels == labels[top]).var(axis=0) + 1 / 12)
-    return 2 * np.sqrt(image.ndim + 2) * spread
+    squared = 4 * (image.ndim + 2) * (np.argwhere(labels == labels[top]).var(axis=0) + 1 / 12)
+    return np.sqrt(np.maximum(squared - (FWHM_PER_SIGMA * smoothing) ** 2, 1))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from ..errors import InputError
 from .pedestal import rim_level, rim_noise, robust_sigma, without_noise
 from .profiles import FWHM_PER_SIGMA
-from .sources import Sources, box_around
+from .sources import TOO_FAINT, Sources, box_around
 
 _MARGIN = 4  # Pixels beyond the cut-out that the alignment may draw on.
 
@@ -93,7 +94,22 @@ def average(cutouts: list[Cutout]) -> np.ndarray:
         weights += min(cutout.flux, cap) * agrees
     mean = np.divide(total, weights, out=template.astype(float), where=weights > 0)
     mean = np.where(weights > 0, mean - rim_level(mean), np.maximum(mean, 0))
-    return without_noise(mean, rim_noise(mean))
+    noise = rim_noise(mean)
+    if mean.max() <= 8 * noise:
+        raise InputError(TOO_FAINT)
+    clean = without_noise(mean, noise)
+    return np.where(clean > 0, clean, _round_wings(mean)) if mean.ndim == 2 else clean
+
+
+def _round_wings(psf: np.ndarray) -> np.ndarray:
+    """The median of each ring, which shows wings that are too faint for single pixels."""
+    radius = distance_from(np.array(psf.shape) // 2, psf.shape, np.ones(2))
+    rings = np.rint(radius).astype(int)
+    medians = scipy.ndimage.median(psf, rings, np.arange(rings.max() + 1))
+    # Wings fall at least as r⁻³, like those of diffraction; more is the light of other stars.
+    steps = np.arange(medians.size)
+    cubes = np.maximum(steps, min(psf.shape) / 6) ** 3
+    return np.interp(radius, steps, np.minimum.accumulate(np.maximum(medians, 0) * cubes) / cubes)
 
 
 def _neighbours(

@@ -1,0 +1,5 @@
+"""The dock that makes or measures a PSF."""
+
+from .dock import PsfDock
+
+__all__ = ["PsfDock"]
