@@ -46,12 +46,15 @@ class Solve:
         self.limit = settings.iterations or DEFAULT_LIMIT
         self.figures: list[dict[str, float]] = []
         self.reason: str | None = None
+        self.preface = ""
+        """What was decided before this solve; it is put in front of the reason."""
         self.broke_down = False
         self._start = start
         self._objective = Objective(problem, settings)
         self._estimates = self._restart()
         self._values: list[float] = []
         self._seconds = 0.0
+        self._conclusion: Iterator[str | None] = iter(())
 
     @property
     def iteration(self) -> int:
@@ -75,12 +78,20 @@ class Solve:
                 estimate = next(self._estimates)
                 recorded = estimate is not None and self._record(estimate, began)
             self._seconds += time.perf_counter() - began
+            if self.reason is not None:
+                self.reason = self.preface + self.reason
+                if not self.broke_down:
+                    self._conclusion = self.rule.conclude(self.reason)
             yield self if recorded else None
+        for reason in self._conclusion:
+            self.reason = reason or self.reason
+            yield None
 
     def extend(self, iterations: int) -> None:
         """Allow exactly this many more iterations, whatever the rule said."""
         if not self.broke_down:
             self.rule, self.limit, self.reason = Count(), self.iteration + iterations, None
+            self._conclusion = iter(())
 
     def _restart(self) -> Estimates:
         return minimise(self._objective, self.settings, self._start)

@@ -1,5 +1,8 @@
 """Stopping rules: each watches the estimates of one solve."""
 
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +10,9 @@ import numpy as np
 from ..solvers import Estimate
 
 DEFAULT_TOLERANCE = 1e-6
+
+# How near to 1 a search for beta brings the discrepancy (Staglianò et al. 2011, section 6).
+DISCREPANCY_TOLERANCE = 1e-3
 
 
 class Kept(NamedTuple):
@@ -30,12 +36,19 @@ class Rule:
         """Return the reason for a solve that has used all of its iterations."""
         return f"Reached the limit of {limit:,} iterations before the stopping rule was met."
 
+    def conclude(self, reason: str) -> Iterator[str | None]:
+        """Do any long work that is left after the stop, yielding None, or an amended reason."""
+        return iter(())
+
 
 class Count(Rule):
     """Runs all of the iterations."""
 
+    def __init__(self, reason: str | None = None) -> None:
+        self._reason = reason
+
     def at_limit(self, limit: int) -> str:
-        return f"Ran the {limit:,} iteration{'s' * (limit != 1)} asked for."
+        return self._reason or f"Ran the {limit:,} iteration{'s' * (limit != 1)} asked for."
 
 
 class Converged(Rule):
@@ -62,24 +75,114 @@ class Converged(Rule):
         return f"Converged: the objective changes by less than {self._tolerance:g} of its value."
 
 
+class Settled(Converged):
+    """Converged, on average over many iterations too.
+
+    A warm start begins near the minimum with short steps, which would pass for convergence.
+    """
+
+    _WINDOW = 40
+
+    def __init__(self, tolerance: float | None) -> None:
+        super().__init__(tolerance)
+        self._values: deque[float] = deque(maxlen=self._WINDOW)
+
+    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
+        reason, value = super().watch(iteration, estimate, figures), estimate.fit.value
+        self._values.append(value)
+        fall = (self._values[0] - value) / self._WINDOW
+        return reason if iteration >= self._WINDOW and fall <= self._tolerance * value else None
+
+
+class OnTarget(Settled):
+    """Converges, and goes on for as long again if that brings the discrepancy to 1."""
+
+    def __init__(self, tolerance: float | None) -> None:
+        super().__init__(tolerance)
+        self._settled: int | None = None
+
+    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
+        if super().watch(iteration, estimate, figures):
+            self._settled = self._settled or iteration
+        discrepancy = figures["discrepancy"]
+        met = abs(discrepancy - 1) <= DISCREPANCY_TOLERANCE
+        if self._settled and (met or iteration >= 2 * self._settled):
+            return f"Converged with a discrepancy of {discrepancy:.4f}."
+        return None
+
+
 class Discrepancy(Rule):
-    """Stops when the discrepancy reaches 1 (Staglianò et al. 2011, eq. 50)."""
+    """Stops when the discrepancy reaches 1 (Staglianò et al. 2011, eq. 50).
+
+    Parameters
+    ----------
+    rescue
+        Finds the best of the first so many iterations, for when 1 is out of reach.
+    """
+
+    def __init__(self, rescue: Callable[[int], Generator[None, None, Kept]] | None = None) -> None:
+        self.met = False
+        self._rescue = rescue
+        self._least: list[float] = []
 
     def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        if figures["discrepancy"] > 1:
+        least = min([figures["discrepancy"], *self._least[-1:]])
+        self._least.append(least)
+        if least <= 1:
+            self.met = True
+            return "The discrepancy reached 1: the residuals are as small as the noise."
+        # Give up once ten more doublings of the iterations, each as good as the last, fall short.
+        if iteration < 50 or least - 10 * (self._least[iteration // 2] - least) <= 1:
             return None
-        return "The discrepancy reached 1: the residuals are as small as the noise."
+        return (
+            f"The discrepancy levels off at {least:.4g} and never reaches 1: the gain or the "
+            "background may be too high, the read noise or variance too low, or the PSF wrong. "
+            "Try gain='auto', or stop='auto', which needs no gain."
+        )
+
+    def at_limit(self, limit: int) -> str:
+        return (
+            f"Reached the limit of {limit:,} iterations with the discrepancy at "
+            f"{self._least[-1]:.4g}, above 1. Allow more, check the gain, or try stop='auto'."
+        )
+
+    def conclude(self, reason: str) -> Iterator[str | None]:
+        if self._rescue and not self.met:
+            self.kept = yield from self._rescue(len(self._least))
+            yield f"{reason} This is iteration {self.kept.iteration:,}, estimated to be the best."
 
 
-class LeastError(Rule):
-    """Keeps the estimate nearest to the truth, and stops when it is long past."""
+class Least(Rule):
+    """Keeps the estimate at which a distance is least, and stops when that is long past.
 
-    def __init__(self) -> None:
-        self._least = np.inf
+    Parameters
+    ----------
+    distance
+        A function of the estimate.
+    found
+        The reason for the stop, with a place for the iteration.
+    patience
+        Minima are awaited until this many times the best iteration, plus a few. Where step
+        lengths vary, as in SGP, the distance can rise for a long while and then fall again.
+    """
+
+    def __init__(
+        self, distance: Callable[[np.ndarray], float], found: str, patience: float = 1.5
+    ) -> None:
+        self._distance, self._found, self._patience = distance, found, patience
+        self._least = math.inf
 
     def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        if self.kept is None or figures["error"] < self._least:
-            self._least, self.kept = figures["error"], Kept(iteration, estimate.x.copy())
-        if iteration < 1.5 * self.kept.iteration + 20:
+        distance = figures["criterion"] = self._distance(estimate.x)
+        if self.kept is None or distance < self._least:
+            self._least, self.kept = distance, Kept(iteration, estimate.x.copy())
+        if iteration < self._patience * (self.kept.iteration + 15):
             return None
-        return f"The error was least at iteration {self.kept.iteration:,}."
+        return self._found.format(f"{self.kept.iteration:,}")
+
+    def at_limit(self, limit: int) -> str:
+        assert self.kept is not None
+        return (
+            f"Reached the limit of {limit:,} iterations; iteration {self.kept.iteration:,} was "
+            "the best by the stopping rule, and a later one may be better."
+        )

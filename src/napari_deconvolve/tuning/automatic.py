@@ -1,0 +1,189 @@
+"""The automatic stop: a twin of the run, on noisier data, shows what in each estimate is noise."""
+
+import copy
+import math
+from collections.abc import Generator, Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..choices import ACCELERATIONS, METHODS
+from ..model.problem import Problem
+from ..model.slabs import at_least, dot
+from ..settings import Settings
+from ..solvers import Estimate, solve
+from .perturbation import draw_noise
+from .risk import Risk, squared_distance
+from .sampling import Piece, sample
+from .solve import Solve
+from .stopping import Count, Kept, Least, Rule
+
+# Data without noise improves for ever. This many accelerated iterations match 100,000 plain ones.
+LIMIT = 1000
+
+Phase = Literal["search", "solve"]
+
+
+class Reference(NamedTuple):
+    """A sharp estimate of the field, and how it changes on the twin problem."""
+
+    twin: Problem
+    x: np.ndarray
+    noise: np.ndarray
+
+    def risk(self, x: np.ndarray, twin_x: np.ndarray) -> float:
+        """Return an estimate's relative error; its square is off by a constant."""
+        field = self.twin.geometry.field
+        shared = 2 * dot(twin_x[field] - x[field], self.noise)
+        squared = max(squared_distance(x[field], self.x) + shared, 0.0)
+        return math.sqrt(squared / (dot(self.x, self.x) or 1.0))
+
+
+def automatic_solve(
+    problem: Problem, settings: Settings, phase: Phase = "solve"
+) -> Generator[Solve | None, None, Solve]:
+    """Return a solve, not yet begun, that ends at the estimate thought nearest to the object.
+
+    `Risk` needs iterates that follow the data smoothly, as Nesterov's do. Any other solver stops
+    where it comes nearest to that run's result.
+    """
+    limited = switched(settings, iterations=settings.iterations or LIMIT)
+    penalised = settings.penalty and settings.beta
+    if settings.acceleration != "nesterov" or settings.method == "max-entropy" or penalised:
+        pilot = yield from automatic_solve(problem, pilot_settings(settings), "search")
+        yield from pilot
+        return Solve(problem, settings, _nearest(problem, pilot.best.x, settings), phase=phase)
+    pieces = [] if settings.keep_flux else sample(problem, settings)
+    if not pieces:
+        return Solve(problem, limited, _TwinRule(twin_of(problem), limited), phase=phase)
+    risk = yield from _judge(pieces, limited.iterations or LIMIT)
+    reason = _sentence(limited, risk, f" in {len(pieces)} samples of the frame")
+    return Solve(problem, switched(settings, iterations=risk.best), Count(reason), phase=phase)
+
+
+def find_reference(
+    problem: Problem, settings: Settings
+) -> Generator[Solve | None, None, Reference]:
+    """Run Richardson–Lucy and its twin to twice the best iteration, where little bias is left."""
+    pilot, twin = pilot_settings(settings), twin_of(problem)
+    rule = _TwinRule(twin, pilot)
+    run = Solve(problem, pilot, rule, phase="search")
+    yield from run
+    run.extend(max(min(2 * run.best.iteration + 2, LIMIT) - run.iteration, 1))
+    for step in run:
+        if step:
+            rule.twin_x = next(rule.twins)
+        yield step
+    field = problem.geometry.field
+    x = run.estimate.x[field].copy()
+    return Reference(twin, x, rule.twin_x[field] - x)
+
+
+def pilot_settings(settings: Settings) -> Settings:
+    """Return the settings of the run that guides other solvers."""
+    return switched(
+        settings,
+        method="isra" if np.ndim(settings.variance) else "rl",
+        acceleration="nesterov",
+        noise=None,
+        penalty=None,
+        stop="auto",
+        iterations=LIMIT,
+    )
+
+
+def switched(settings: Settings, **changes: Any) -> Settings:
+    """Change some settings, and drop those that then have no meaning."""
+    values = settings.changed() | changes
+    return Settings(
+        **{name: values[name] for name in Settings.applicable(**values) if name in values}
+    )
+
+
+def twin_of(problem: Problem, seed: int = 0) -> Problem:
+    """Return the same problem with a second draw of its noise added to the data."""
+    problem.seen  # noqa: B018  # Computed now, so that the copy shares it.
+    twin = copy.copy(problem)
+    if problem.psf.kernel.size > 1 or problem.settings.penalty:
+        # Without blur nothing tells noise from detail, which only a penalty is asked to do.
+        noisier = problem.data + draw_noise(problem.data, problem.valid, problem.psf.kernel, seed)
+        twin.data = at_least(noisier if problem.valid is None else noisier * problem.valid, 0)
+    return twin
+
+
+def _iterates(problem: Problem, settings: Settings, start: np.ndarray) -> Iterator[np.ndarray]:
+    return (estimate.x for estimate in solve(problem, settings, start) if estimate)
+
+
+class _TwinRule(Rule):
+    """Advances the twin beside the solve that it watches."""
+
+    def __init__(self, twin: Problem, settings: Settings) -> None:
+        self._settings = settings
+        self._field = twin.geometry.field
+        self._risk = Risk()
+        self._copies: dict[int, np.ndarray] = {}
+        self.twins = _iterates(twin, settings, twin.start())
+
+    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
+        risk, last = self._risk, iteration == self._settings.iterations
+        self.twin_x = next(self.twins)
+        if last or risk.is_due(iteration):
+            self._copies[iteration] = estimate.x.copy()
+            x = self._copies[iteration][self._field]
+            risk.add(iteration, x, self.twin_x[self._field] - x, last=last)
+            self._copies = {k: self._copies[k] for k in risk.candidates}
+        figures["criterion"] = risk.balance
+        if not (last or risk.verdict):
+            return None
+        self.kept = Kept(risk.best, self._copies[risk.best])
+        self._copies, self._risk = {}, Risk()
+        return _sentence(self._settings, risk)
+
+
+def _judge(pieces: list[Piece], limit: int) -> Generator[None, None, Risk]:
+    """Run the pieces and their twins side by side until the best iteration has passed."""
+    runs: list[Any] = []
+    for seed, piece in enumerate(pieces):
+        own = piece.problem
+        runs.append([_iterates(p, own.settings, own.start()) for p in (own, twin_of(own, seed))])
+        yield None
+    risk = Risk()
+    for iteration in range(1, limit + 1):
+        pairs = [[next(run) for run in pair] for pair in runs]
+        if iteration == limit or risk.is_due(iteration):
+            x, twin_x = (
+                np.concatenate(
+                    [(p.scale * x[p.core]).ravel() for p, x in zip(pieces, side, strict=True)]
+                )
+                for side in zip(*pairs, strict=True)
+            )
+            risk.add(iteration, x, twin_x - x, last=iteration == limit)
+        if risk.verdict:
+            break
+        yield None
+    return risk
+
+
+def _nearest(problem: Problem, guide: np.ndarray, settings: Settings) -> Rule:
+    field = problem.geometry.field
+    power = dot(guide[field], guide[field]) or 1.0
+    return Least(
+        lambda x: math.sqrt(squared_distance(x[field], guide[field]) / power),
+        f"Chose iteration {{}} of {_name(settings)}, because it comes nearest to the point where "
+        "a pilot run began to add more noise than detail.",
+    )
+
+
+def _sentence(settings: Settings, risk: Risk, where: str = "") -> str:
+    chosen = f"Chose iteration {risk.best:,} of {_name(settings)}"
+    if risk.verdict:
+        return f"{chosen}, because {risk.verdict}{where}."
+    return f"{chosen}, the limit; the noise is so low{where} that more would still add detail."
+
+
+def _name(settings: Settings) -> str:
+    name = METHODS[settings.method].label
+    return (
+        f"{name} ({ACCELERATIONS[settings.acceleration].label})" if settings.acceleration else name
+    )

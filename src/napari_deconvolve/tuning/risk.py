@@ -1,0 +1,119 @@
+"""Which iterate is nearest to the unknown object, judged from a run and its noisier twin.
+
+Let xᵢ be the iterates, and nᵢ how much each changes when a second draw of noise is added to the
+data. A later, sharper estimate r stands in for the object. It is nearly unbiased but shares its
+noise with xᵢ, which makes xᵢ look nearer than it is. Adding the covariance back gives
+
+    ‖xᵢ − object‖² ≈ ‖xᵢ − r‖² + 2·⟨nᵢ, nᵣ⟩ + a constant.
+
+This is Mallows's Cp with a Monte-Carlo covariance, taken among objects and not among data, and
+with a reference that gains from positivity as the iterates do.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.slabs import dot, total
+
+# Iterates are compared four times in each doubling of their number.
+_SPACING = 2**0.25
+
+# The reference lies this far beyond the latest iterate, in the logarithm of the iteration.
+_EXTRAPOLATION = 0.3
+
+# Point sources sharpen in bursts, so no trend can be extrapolated: the reference is instead the
+# iterate this many times later. They are known by how little neighbouring pixels have in common.
+_POINT_PATIENCE = 3
+_POINT_CORRELATION = 0.6
+
+# An estimate that changes by less than this share of its contrast has settled.
+_SETTLED = 1e-4
+
+
+def squared_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Return ‖first − second‖²."""
+    difference = first - second
+    return dot(difference, difference)
+
+
+@dataclass
+class _Checkpoint:
+    iteration: int
+    x: np.ndarray
+    noise: np.ndarray
+    # With each checkpoint from this one on: ‖xᵢ − xⱼ‖² + 2·⟨nᵢ, nⱼ⟩, and its second term.
+    risks: list[float] = field(default_factory=list)
+    shared: list[float] = field(default_factory=list)
+
+
+class Risk:
+    """Follows the iterates of an accelerated run, and says when the best one has passed.
+
+    Attributes
+    ----------
+    best
+        The iteration with the least estimated error so far.
+    verdict
+        Why no later iterate will be better, as the end of a sentence, or None.
+    balance
+        The noise that the last steps added, over the error that they otherwise removed.
+    """
+
+    def __init__(self) -> None:
+        self.best = 1
+        self.verdict: str | None = None
+        self.balance = 0.0
+        self._points = False
+        self._path: list[_Checkpoint] = []
+
+    @property
+    def candidates(self) -> list[int]:
+        """The iterations that may still turn out best."""
+        return [point.iteration for point in self._path]
+
+    def is_due(self, iteration: int) -> bool:
+        """Return whether this iterate should be passed to `add`."""
+        return not self._path or iteration >= round(self._path[-1].iteration * _SPACING)
+
+    def add(self, iteration: int, x: np.ndarray, noise: np.ndarray, *, last: bool = False) -> None:
+        """Take an iterate and the twin's difference from it; both arrays are kept."""
+        path = self._path
+        path.append(_Checkpoint(iteration, x, noise))
+        for point in path:
+            point.shared.append(2 * dot(point.noise, noise))
+            distance = 0.0 if point.x is x else squared_distance(point.x, x)
+            point.risks.append(distance + point.shared[-1])
+        if len(path) == 1:
+            return
+        change = path[-2].risks[-1] - path[-2].shared[-1]
+        mean = total(x) / x.size
+        contrast = squared_distance(x, np.asarray(mean, x.dtype))
+        rounding = (10 * float(np.finfo(x.dtype).eps) * mean) ** 2 * x.size
+        if change <= _SETTLED**2 * contrast + rounding:
+            self.best, self.verdict = path[-2].iteration, "the image no longer changes"
+            return
+
+        reach = _EXTRAPOLATION / math.log((iteration + 1) / (path[-2].iteration + 1))
+        risks = [(1 + reach) * point.risks[-1] - reach * point.risks[-2] for point in path[:-1]]
+        risks.append((1 + reach) * path[-1].risks[-1] - reach * path[-2].risks[-1])
+        gained = (1 + 2 * reach) * change
+        self.balance = max(1 + (risks[-1] - risks[-2]) / gained, 0.0)
+        index = int(np.argmin(risks))
+        turned = index < len(path) - 1
+        if turned and not self._points:
+            self._points = _roughness(x) > 2 * (1 - _POINT_CORRELATION) * contrast
+        if self._points and not last:
+            index = int(np.argmin([point.risks[-1] for point in path]))
+            turned = iteration >= _POINT_PATIENCE * path[index].iteration
+        self.best = path[index].iteration
+        if turned:
+            self.verdict = "later iterations add more noise than detail"
+        del path[: max(min(index - 1, len(path) - 2), 0)]
+
+
+def _roughness(x: np.ndarray) -> float:
+    """Return the sum of the squared differences between neighbours along a row."""
+    rows = x if x.shape[-1] > 1 else x.reshape(-1)
+    return squared_distance(rows[..., 1:], rows[..., :-1])
