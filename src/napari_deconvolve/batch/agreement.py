@@ -1,56 +1,88 @@
-"""Which settings give the whole frame's result on a part of it, and what to say of the rest."""
+"""Making a run on a part of a frame follow the run on all of it, and saying where it cannot."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from ..errors import InputError
+import numpy as np
+
+from ..model.problem import Problem
+from ..model.spectra import object_to_noise, signal_of, transfer_function
 from ..settings import Settings
-from .plan import Plan
-from .survey import Summary
+from ..tuning.defaults import DELTA_SHARE
 
-_LOCAL_ACCELERATIONS = (None, "nesterov")
-# How the notes begin that hold for a part of a frame only.
+# How the notes of a run begin that hold for its own pixels only.
 PARTIAL_NOTES = ("Ignored ", "The data goes below zero")
+_REPLAYED = ("biggs-andrews", "biggs-andrews-2")
 
 
-def check_tileable(settings: Settings) -> None:
-    if settings.spectra is not None:
-        raise InputError(
-            "spectra describe a whole frame, which is cut into tiles here. "
-            "Leave spectra out, or leave tile out and raise memory."
-        )
+class Pins(NamedTuple):
+    """What a run derives from its whole frame.
+
+    That is the flat start, the lift of negative data, the extrapolation factors of Biggs and
+    Andrews, and the spectra of the Wiener filter.
+    """
+
+    level: float = 0.0
+    shift: float = 0.0
+    momentum: tuple[float, ...] = ()
+    spectra: tuple[Any, Any] | None = None
+
+    def apply(self, settings: Settings) -> Settings:
+        """The settings for a window of the frame; its margins stand in for a periodic boundary."""
+        changes: dict[str, Any] = {"boundary": "free", "spectra": self.spectra}
+        if settings.initial is None and self.level > 0 and settings.method != "wiener":
+            changes["initial"] = self.level
+        if self.shift:
+            shift = self.shift * (1 + 1e-6)  # Rounding must not leave a pixel below zero.
+            changes["offset"] = settings.offset - shift
+            changes["background"] = np.add(settings.background, shift, dtype=np.float64)
+        return settings.replace(**changes)
+
+
+def with_delta(settings: Settings, level: float) -> Settings:
+    """Give a penalty the edge threshold that it would have on a frame of that level."""
+    applies = "delta" in Settings.applicable(**settings.changed())
+    if applies and settings.delta is None and level > 0:
+        return settings.replace(delta=DELTA_SHARE * level)
+    return settings
+
+
+def spectra_for(problem: Problem, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
+    """The spectra that give a window of this shape the Wiener filter of `problem`."""
+    ratio = object_to_noise(problem, problem.settings, signal_of(problem), shape)
+    half = ratio * np.abs(transfer_function(problem, shape)) ** 2
+    negated = np.ix_(
+        *(-np.arange(n) % n for n in shape[:-1]), np.arange((shape[-1] - 1) // 2, 0, -1)
+    )
+    return np.concatenate([half, half[negated]], axis=-1), 1.0
+
+
+def for_tiles(settings: Settings) -> Settings:
+    """Where the method is left open, take one that leaves no seams."""
+    open_ended = settings.stop is not None or settings.iterations is None
+    if settings.method == "auto" and settings.penalty and open_ended and not settings.acceleration:
+        return settings.replace(acceleration="nesterov")
+    return settings
+
+
+def replays(settings: Settings) -> bool:
+    """Whether tiles take their extrapolation factors from a pilot run."""
+    return settings.acceleration in _REPLAYED
 
 
 def is_local(settings: Settings) -> bool:
-    """Whether each pixel's update depends on its neighbourhood alone."""
-    multiplicative = settings.method in ("auto", "rl", "isra") and not settings.keep_flux
-    return multiplicative and settings.acceleration in _LOCAL_ACCELERATIONS
+    """Whether, once pinned, a pixel's result depends on its neighbourhood alone."""
+    if settings.method == "auto" and settings.penalty and not settings.acceleration:
+        return False
+    if settings.method not in ("auto", "rl", "isra", "max-entropy", "wiener"):
+        return False
+    return settings.acceleration in (None, "nesterov", "power")
 
 
-def disagreement(settings: Settings, parts: str) -> list[str]:
-    """A warning, if `parts` of a frame cannot follow the run on all of it."""
-    if is_local(settings):
-        return []
-    return [
-        f"This method scales its steps by all the pixels that it sees, so {parts} can differ from "
-        "a run on the whole frame by more than 1%. Richardson–Lucy with Nesterov's acceleration "
-        "does not."
-    ]
-
-
-def tiling_notes(pilot: Sequence[str], settings: Settings, frame: Summary, plan: Plan) -> list[str]:
-    """The notes of a tiled frame."""
-    notes = [note for note in pilot if not note.startswith(PARTIAL_NOTES)]
-    size = math.prod(plan.shape)
-    if frame.count < size:
-        notes.append(
-            f"Ignored {size - frame.count:,} of {size:,} pixels: masked, saturated or not finite."
-        )
-    if frame.shift:
-        notes.append(
-            f"The data goes below zero, so {frame.shift:.4g} was added to both it and the "
-            "background for the run. The result is not shifted."
-        )
-    return notes + disagreement(settings, "tiles")
+def disagreement(parts: str) -> str:
+    return (
+        f"This method sizes each step by all the pixels that it sees, so short of convergence "
+        f"{parts} can differ from a run on the whole frame by several per cent. "
+        "acceleration='nesterov' has no such step."
+    )

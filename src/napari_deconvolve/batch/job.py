@@ -21,6 +21,7 @@ from .campaign import Campaign
 from .dataset import Dataset
 from .engine import worker_budget
 from .events import Event, Finished, Iterated
+from .ledger import Ledger
 from .memory import default_budget, format_memory, free_memory, parse_memory
 from .outputs import Store, ZarrOutput
 from .pieces import choices_of
@@ -97,9 +98,9 @@ class Job:
         alone = layout.frame_count == 1 and not self._plan.tiled
         self._campaign = None
         if not alone or store is not None or scheduler is not None:
+            ledger = Ledger(dataset, chosen, self._plan)
             self._campaign = Campaign(
-                *(dataset, chosen, self._plan, edges, here, there),
-                *(scheduler, store, live, self._cancel, self._operators),
+                ledger, edges, here, there, scheduler, store, live, self._cancel, self._operators
             )
 
     @property
@@ -109,12 +110,12 @@ class Job:
 
     @property
     def plan(self) -> Plan:
-        return self._plan if self._campaign is None else self._campaign.plan
+        return self._plan if self._campaign is None else self._campaign.ledger.plan
 
     @property
     def complete(self) -> bool:
         """Whether all the work is done."""
-        return self._ended if self._campaign is None else self._campaign.complete
+        return self._ended if self._campaign is None else self._campaign.ledger.complete
 
     @property
     def can_extend(self) -> bool:

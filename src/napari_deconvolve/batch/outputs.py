@@ -93,15 +93,17 @@ class Store:
         self._writer = zarr.ZarrWriter(self.folder, layout.shape, self._axes, dtype, chunks)
         return self._read_reports()
 
-    def write(self, index: Index, pixels: np.ndarray) -> None:
+    def write(self, piece: int, index: Index, pixels: np.ndarray, report: Report) -> None:
+        """Write a piece's pixels, and only then note it as done."""
         assert self._writer is not None
-        self._writer[index] = pixels
-
-    def record(self, piece: int, report: Report) -> None:
-        """Note a piece as done, once its pixels are written."""
         fields = {f.name: getattr(report, f.name) for f in dataclasses.fields(report)}
         history = {name: values.tolist() for name, values in report.history.items()}
-        self._append({**fields, "piece": piece, "history": history})
+        try:
+            self._writer[index] = pixels
+            self._append({**fields, "piece": piece, "history": history})
+        except OSError as error:
+            error.add_note(f"What is done stays in {self.folder}. Repeat the run to resume it.")
+            raise
 
     def finish(self, settings: Settings) -> Iterator[int]:
         """Add the pyramid and the metadata, yielding now and then, and take the final name."""
@@ -120,6 +122,8 @@ class Store:
         if spacing is not None and len(spacing) == 1:
             spacing = tuple(spacing) * len(self._dataset.layout.blurred)
         yield from self._writer.describe(spacing, metadata)
+        for torn in self.folder.rglob("*.partial"):  # Chunks that a killed process was writing.
+            torn.unlink()
         zarr.publish(self.folder, self.path, overwrite=self._output.overwrite)
         self._published = True
         (self.path / _JOURNAL).unlink()

@@ -12,9 +12,10 @@ from ..errors import Cancelled
 from ..results import Result
 from ..run import Run
 from ..settings import Settings
+from .agreement import Pins
 from .dataset import Cutout
 from .layout import Region
-from .survey import Pins, has_data
+from .survey import why_empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Report:
     """A result without its image. `choices` are the settings that the run filled in.
 
     `pixels` weighs its figures in a mean, `truth_power` its error, and `share` is the part of
-    its objective that no other tile counts too. A piece that was not run has no iterations.
+    its objective that no other tile counts too. A piece that was not run has no `pixels`.
     """
 
     iterations: int
@@ -70,16 +71,6 @@ def outcome_of(result: Result, given: Settings, inner: Region | None = None) -> 
     return image, report
 
 
-def why_empty(image: np.ndarray, settings: Settings) -> str | None:
-    """Why a piece is zero without a run. One such piece must not end a whole job."""
-    if not has_data(image, settings):
-        return "No pixel is valid, so the result is zero there."
-    for name in ("support", "initial"):
-        if np.ndim(array := getattr(settings, name)) and not array.any():
-            return f"{name} is zero throughout, and so is the result."
-    return None
-
-
 def empty_outcome(shape: tuple[int, ...], settings: Settings, why: str) -> Outcome:
     return np.zeros(shape, settings.dtype), Report(0, why, {}, {}, (why,))
 
@@ -97,11 +88,15 @@ def solve_piece(
     if why := why_empty(image, settings):
         return empty_outcome(image[inner or ...].shape, settings, why)
     if pins is not None:
-        settings = pins.apply(settings).replace(boundary="free")
+        settings = pins.apply(settings)
     run = Run(image, cutout.psf, settings, cancel=cancel, operators=operators)
+    if pins is not None:
+        run.problem.momentum = pins.momentum
     result = run.finish()
     if cancel.is_set():
         raise Cancelled
     pixels, report = outcome_of(result, settings, inner)
     # What one tile notices about noise or pedestal is said once, by the pilot run.
-    return pixels, report if inner is None else replace(report, notes=(), noise_matches=True)
+    if inner is not None:
+        report = replace(report, choices={}, notes=(), noise_matches=True)
+    return pixels, report

@@ -55,10 +55,15 @@ class Plan:
     def pieces(self) -> int:
         return self.frames * _count(self.shape, self.tile)
 
+    @property
+    def window(self) -> tuple[int, ...]:
+        """The shape of a tile with its overlap."""
+        return tiles.window_shape(self.shape, self.tile, self.overlap, self.periodic and self.tiled)
+
     def tiles(self) -> list[tiles.Tile]:
         """The tiles of one frame."""
         wraps = self.periodic and self.tiled
-        window = tiles.window_shape(self.shape, self.tile, self.overlap, wraps)
+        window = self.window
         cores = tiles.cores(self.shape, self.tile)
         return [tiles.surround(core, self.shape, window, wraps) for core in cores]
 

@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..model.problem import Problem
 from ..psf.prepare import PreparedPsf
 from ..results import Result
 from ..run import Run
 from ..settings import Settings
 from . import tiles
-from .agreement import PARTIAL_NOTES, disagreement
+from .agreement import PARTIAL_NOTES, Pins, disagreement, is_local, spectra_for, with_delta
 from .arrays import is_lazy
 from .dataset import Dataset
 from .layout import Frame, Index, Region
 from .memory import Footprint, format_memory, free_memory, searches
 from .pieces import choices_of
 from .sharing import Candidate, camera_choices, representatives
-from .survey import Pins, Summary, combined, summarise, with_delta
+from .survey import Summary, combined, summarise
 
 # Up to these numbers of pixels, a frame is quick enough to survey, calibrate or scan whole.
 _SURVEYED, _CALIBRATED, _SCANNED = 2**21, 2**24, 2**27
@@ -123,8 +124,8 @@ class Preview:
             shift = facts.summary.shift
             if not facts.exact:
                 shift = max(shift, summarise(image, own).shift)
-            pinned = Pins(facts.summary.level, shift).apply(own)
-            pinned = pinned.replace(boundary="free", spectra=None)
+            spectra = self._spectra(dataset, general, frame, facts, image.shape)
+            pinned = Pins(facts.summary.level, shift, spectra=spectra).apply(own)
             notes = _notes(general, facts, shift)
         run = Run(image, psf, pinned, cancel=cancel, operators=self._operators)
         index = layout.index(frame, core)
@@ -195,21 +196,42 @@ class Preview:
 
     def _resolved(self, dataset: Dataset, frame: Frame, facts: _Facts) -> Settings:
         """The settings with what the whole frame would choose before its first iteration."""
-        settings = dataset.settings.replace(**facts.choices)
-        if settings.delta is None:
-            settings = with_delta(settings, facts.summary)
+        settings = with_delta(dataset.settings.replace(**facts.choices), facts.summary.level)
         weighs_variance = "variance" in Settings.applicable(**settings.changed())
-        if weighs_variance and settings.variance is None and facts.summary.count:
+        if not (weighs_variance and settings.variance is None and facts.summary.count):
+            return settings
 
-            def variance() -> Any:
-                image, own = self._read(dataset, settings, frame, facts.typical)
-                problem = Run(image, dataset.psf(frame), own).problem
-                problem.threads.close()
-                return problem.settings.variance
+        def variance() -> Any:
+            return self._typical(dataset, settings, frame, facts).settings.variance
 
-            found = self._recall(("variance", frame), dataset.settings, _CAMERA_FIELDS, variance)
-            settings = settings.replace(variance=found)
-        return settings
+        fields = (*_CAMERA_FIELDS, *_PSF_FIELDS)
+        found = self._recall(("variance", frame), dataset.settings, fields, variance)
+        return settings.replace(variance=found)
+
+    def _spectra(
+        self, dataset: Dataset, settings: Settings, frame: Frame, facts: _Facts, shape: tuple
+    ) -> tuple[Any, Any] | None:
+        if settings.method != "wiener" or not facts.summary.count:
+            return None
+
+        def spectra() -> Any:
+            own = settings if facts.exact else settings.replace(spectra=None)
+            return spectra_for(self._typical(dataset, own, frame, facts), shape)
+
+        if settings.spectra is not None:
+            return spectra()
+        fields = (*_CAMERA_FIELDS, *_PSF_FIELDS, "variance", "boundary")
+        return self._recall(("spectra", frame, shape), dataset.settings, fields, spectra)
+
+    def _typical(
+        self, dataset: Dataset, settings: Settings, frame: Frame, facts: _Facts
+    ) -> Problem:
+        """The whole frame if it is small, or else a block of it."""
+        image, own = self._read(dataset, settings, frame, facts.typical)
+        own = own.replace(support=None, boundary=own.boundary if facts.exact else "free")
+        problem = Run(image, dataset.psf(frame), own).problem
+        problem.threads.close()
+        return problem
 
 
 def _clipped(region: Sequence[slice], shape: tuple[int, ...]) -> Region:
@@ -251,16 +273,27 @@ def _blocks(shape: tuple[int, ...]) -> list[Region]:
 
 def _notes(settings: Settings, facts: _Facts, shift: float) -> list[str]:
     notes = []
-    if searches(settings):
+    open_ended = settings.stop == "auto" or not (settings.stop or settings.iterations)
+    converges = settings.stop == "converged" or bool(settings.penalty and open_ended)
+    finds_beta = settings.penalty and isinstance(settings.beta, str)
+    if finds_beta or (searches(settings) and not converges):
         notes.append(
             "The number of iterations or beta is chosen on this region alone; the whole image "
             "may choose otherwise."
         )
-    if settings.spectra is not None:
-        notes.append("spectra describe the whole frame, so the region estimates its own.")
-    if not facts.exact and (facts.choices or shift or np.any(settings.background)):
+    if settings.spectra is not None and not (facts.exact and settings.method == "wiener"):
+        notes.append("spectra describe the whole frame, so the preview estimates its own.")
+    if not facts.exact and (
+        facts.choices
+        or shift
+        or settings.method == "wiener"
+        or np.ndim(settings.background)
+        or settings.background
+    ):
         notes.append(
-            "The image is large, so its mean, minimum and automatic camera settings come from "
+            "The image is large, so what a run takes from all of it, such as its mean, comes from "
             "samples. The full run may differ slightly."
         )
-    return notes + disagreement(settings, "the preview")
+    if not (converges or is_local(settings)):
+        notes.append(disagreement("the preview"))
+    return notes

@@ -16,12 +16,13 @@ from ..run import Run
 from ..settings import Settings
 from ..tuning.calibration import calibrate, estimate_background, estimate_saturation
 from . import tiles
+from .agreement import Pins, for_tiles, replays, spectra_for
 from .dataset import Dataset
 from .engine import Outcomes, Task
 from .events import Event, Iterated, Status
 from .layout import Frame, Region
 from .memory import Footprint, searches
-from .pieces import Outcome, choices_of, outcome_of, why_empty
+from .pieces import Outcome, choices_of, outcome_of
 from .survey import Summary, survey
 
 PILOT_PIXELS = 2**20
@@ -47,6 +48,7 @@ class Shared:
     noise_matches: bool = True
     stop_reason: str | None = None
     finished: tuple[Frame, Outcome] | None = None
+    pins: Pins = field(default_factory=Pins)
 
 
 def leaves_choices(settings: Settings) -> bool:
@@ -54,7 +56,7 @@ def leaves_choices(settings: Settings) -> bool:
     camera = (settings.gain, settings.background, settings.saturation)
     applicable = Settings.applicable(**settings.changed())
     scaled = any(n in applicable and getattr(settings, n) is None for n in ("delta", "variance"))
-    automatic = settings.method == "auto" or any(isinstance(value, str) for value in camera)
+    automatic = any(isinstance(value, str) for value in camera)
     return automatic or scaled or searches(settings)
 
 
@@ -122,45 +124,47 @@ def camera_choices(
 
 @dataclass
 class Pilot:
-    """Makes the choices for one series of frames, in this process, within `room` bytes."""
+    """Makes the choices for one series of frames, in this process, within `room` bytes.
+
+    `window` is the shape of a tile with its overlap, or None if frames run whole.
+    """
 
     dataset: Dataset
-    tiled: bool
+    window: tuple[int, ...] | None
     room: int
     threads: int
     execute: Callable[[Sequence[Task]], Outcomes]
     cancel: threading.Event
     latest: Iterated | None = None
 
+    @property
+    def tiled(self) -> bool:
+        return self.window is not None
+
     def choose(self, frames: Sequence[Frame]) -> Generator[Event, None, Shared]:
-        settings, layout = self.dataset.settings, self.dataset.layout
+        given, pixels = self.dataset.settings, math.prod(self.dataset.layout.frame_shape)
         yield Status("Looking for representative regions")
         candidates = self._candidates(frames)
         if not candidates:
             return Shared()
-        pixels = math.prod(layout.frame_shape)
         whole_frame = not self.tiled or pixels * _CALIBRATION_BYTES <= self.room
-        camera = camera_choices(self.dataset, settings, candidates, whole_frame)
-        settings = settings.replace(**camera.choices, threads=self.threads)
+        camera = camera_choices(self.dataset, given, candidates, whole_frame)
+        choices = camera.choices | (choices_of(given, for_tiles(given)) if self.tiled else {})
+        settings = given.replace(**choices, threads=self.threads)
 
-        searching = searches(settings)
-        if not searching and settings.method != "wiener" and self.tiled:
-            settings = settings.replace(iterations=min(settings.iterations or 1, 2))
-        count = max(min(_MOST_PILOTS, pixels // PILOT_PIXELS // 4), 1) if self.tiled else 1
+        count = 1
+        if self.tiled and searches(settings):
+            count = max(min(_MOST_PILOTS, pixels // PILOT_PIXELS // 4), 1)
         trials = []
-        for candidate in representatives(candidates, count if searching else 1):
-            trial = yield from self._run(candidate, settings)
-            trials += [trial] if trial else []
-        if not trials:
-            return camera
+        for candidate in representatives(candidates, count):
+            trials.append((yield from self._run(candidate, settings)))
         # The median by strength of regularisation: a larger beta, or else fewer iterations.
-        trials.sort(key=lambda t: (t.choices.get("beta") or 0, -t.choices.get("iterations", 0)))
+        trials.sort(
+            key=lambda t: (t.choices.get("beta") or 0, -t.choices.get("iterations", math.inf))
+        )
         median = trials[len(trials) // 2]
         notes = tuple(dict.fromkeys((*camera.notes, *median.notes)))
-        reason = median.stop_reason if searching else None
-        return replace(
-            median, choices=camera.choices | median.choices, notes=notes, stop_reason=reason
-        )
+        return replace(median, choices=choices | median.choices, notes=notes)
 
     def _candidates(self, frames: Sequence[Frame]) -> list[Candidate]:
         """Survey a sample of regions; all of them, if need be, for saturation or any contrast."""
@@ -175,16 +179,18 @@ class Pilot:
             tasks = [Task(look, *place, self.dataset.settings) for place in places]
             for position, summary in self.execute(tasks):
                 found[numbers[position]] = Candidate(*places[position], summary)
-            if any(candidate.summary.variance for candidate in found.values()):
+            if any(c.summary.variance and c.summary.runs for c in found.values()):
                 break
-        return [found[n] for n in sorted(found) if found[n].summary.count]
+        return [found[n] for n in sorted(found) if found[n].summary.runs]
 
     def _regions(self) -> list[Region]:
         """Regions of one shape that cover a frame, each small enough for a pilot run."""
         dataset, shape = self.dataset, self.dataset.layout.frame_shape
         if not self.tiled:
             return [dataset.layout.whole]
-        footprint = Footprint(dataset.psfs, dataset.settings, dataset.image.dtype.itemsize)
+        footprint = Footprint(
+            dataset.psfs, dataset.settings, np.dtype(dataset.image.dtype).itemsize
+        )
         size = tiles.shrunk(shape, PILOT_PIXELS * max(len(shape) - 1, 1))
         while footprint(size) > self.room and math.prod(size) > 64**2:
             size = tiles.shrunk(size, math.prod(size) * 3 // 4)
@@ -192,27 +198,34 @@ class Pilot:
             tiles.surround(core, shape, size, False).window for core in tiles.cores(shape, size)
         ]
 
-    def _run(
-        self, candidate: Candidate, settings: Settings
-    ) -> Generator[Event, None, Shared | None]:
+    def _run(self, candidate: Candidate, settings: Settings) -> Generator[Event, None, Shared]:
         frame, region, _ = candidate
-        layout = self.dataset.layout
+        layout, searching = self.dataset.layout, searches(settings)
         cutout = self.dataset.cut(frame, region, settings)
         image, own = cutout.read()
-        if why_empty(image, own):
-            return None
         if region != layout.whole:
             own = own.replace(boundary="free")
-        run = Run(image, cutout.psf, own, cancel=self.cancel)
+        # Some choices are made before the first iteration, and then the rest need not be run.
+        brief = self.tiled and not (searching or replays(settings))
+        run = Run(
+            image, cutout.psf, own.replace(iterations=1) if brief else own, cancel=self.cancel
+        )
         for progress in run:
-            self.latest = Iterated(progress, run, frame, layout.index(frame, region), self.tiled)
-            yield self.latest
+            if not brief:
+                self.latest = Iterated(
+                    progress, run, frame, layout.index(frame, region), self.tiled
+                )
+                yield self.latest
         if self.cancel.is_set():
             raise Cancelled
         self.latest = None
-        outcome = outcome_of(run.result(), own)
-        report = outcome[1]
-        finished = None if self.tiled else (frame, (outcome[0], replace(report, choices={})))
-        return Shared(
-            report.choices, report.notes, report.noise_matches, report.stop_reason, finished
-        )
+        pixels, report = outcome_of(run.result(), own)
+        choices = {k: v for k, v in report.choices.items() if searching or k != "iterations"}
+        shared = Shared(choices, report.notes, report.noise_matches)
+        if searching:
+            shared = replace(shared, stop_reason=report.stop_reason)
+        if self.window is None:
+            return replace(shared, finished=(frame, (pixels, replace(report, choices={}))))
+        momentum = tuple(report.history.get("momentum", np.empty(0)).tolist())
+        spectra = spectra_for(run.problem, self.window) if own.method == "wiener" else None
+        return replace(shared, pins=Pins(momentum=momentum, spectra=spectra))

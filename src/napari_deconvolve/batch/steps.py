@@ -16,8 +16,8 @@ from .dataset import Dataset
 from .engine import Threads
 from .layout import Frame
 from .memory import Footprint, format_memory, free_memory
-from .pieces import why_empty
 from .sharing import Pilot, leaves_choices, series_of
+from .survey import why_empty
 
 
 def steps(dataset: Dataset) -> Iterator[Step]:
@@ -68,7 +68,7 @@ def _runs(dataset: Dataset) -> dict[Frame, Run]:
 
 def _shared_choices(dataset: Dataset, frames: list[Frame]) -> dict:
     never, cores = threading.Event(), dataset.settings.threads or core_count()
-    search = Pilot(dataset, False, 0, cores, Threads(dataset, 1, never).map, never).choose(frames)
+    search = Pilot(dataset, None, 0, cores, Threads(dataset, 1, never).map, never).choose(frames)
     while True:
         try:
             next(search)

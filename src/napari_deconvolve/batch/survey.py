@@ -1,4 +1,4 @@
-"""Statistics of a frame, gathered part by part, and the settings that pin a part to them."""
+"""Statistics of a frame, gathered part by part."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ import numpy as np
 
 from ..model.camera import expose
 from ..settings import ARRAY_FIELDS, Settings
-from ..tuning.defaults import _DELTA
 from .dataset import Cutout
 
 
 class Summary(NamedTuple):
-    """Sums over the valid pixels of a part of a frame, in image units above the background."""
+    """Sums over the valid pixels of a part of a frame, in image units above the background.
+
+    `runs` is False where there is nothing to deconvolve.
+    """
 
     count: int = 0
     flux: float = 0.0
@@ -24,6 +26,7 @@ class Summary(NamedTuple):
     shift: float = 0.0
     peak: float = -np.inf
     variance: float = 0.0
+    runs: bool = False
     digest: str = ""
 
     @property
@@ -37,7 +40,21 @@ def combined(parts: Iterable[Summary]) -> Summary:
     return Summary(sum(counts), sum(fluxes), sum(positives), max(shifts), max(peaks))
 
 
-def has_data(image: np.ndarray, settings: Settings) -> bool:
+def why_empty(image: np.ndarray, settings: Settings) -> str | None:
+    """Why a piece is zero without a run. One such piece must not end a whole job."""
+    if not _has_data(image, settings):
+        return "No pixel is valid, so the result is zero."
+    return _why_zero(settings)
+
+
+def _why_zero(settings: Settings) -> str | None:
+    for name in ("support", "initial"):
+        if np.ndim(array := getattr(settings, name)) and not array.any():
+            return f"{name} is zero throughout, and so is the result."
+    return None
+
+
+def _has_data(image: np.ndarray, settings: Settings) -> bool:
     """Whether any pixel counts."""
     valid = np.isfinite(np.asarray(image)) & ~np.ma.getmask(image)
     if settings.mask is not None:
@@ -55,7 +72,7 @@ def summarise(image: np.ndarray, settings: Settings) -> Summary:
     plain = {"gain": 1.0, "background": 0.0, "saturation": None}
     unknown = {name: v for name, v in plain.items() if isinstance(getattr(settings, name), str)}
     settings = settings.replace(**unknown)
-    if not has_data(image, settings):
+    if not _has_data(image, settings):
         return Summary()
     exposure = expose(image, settings)
     signal = exposure.data
@@ -70,6 +87,7 @@ def summarise(image: np.ndarray, settings: Settings) -> Summary:
         shift=exposure.shift * unit,
         peak=float(signal.max()) * unit,
         variance=float(signal.var()) * unit * unit if np.ptp(signal) else 0.0,
+        runs=not _why_zero(settings),
     )
 
 
@@ -90,27 +108,3 @@ def digest_of(arrays: Iterable[np.ndarray]) -> str:
         state.update(f"{array.shape}{array.dtype.str}".encode())
         state.update(np.ascontiguousarray(array).data)
     return state.hexdigest()
-
-
-def with_delta(settings: Settings, frame: Summary) -> Settings:
-    """Give a penalty the edge threshold that it would have on the whole frame."""
-    if frame.level > 0 and "delta" in Settings.applicable(**settings.changed()):
-        return settings.replace(delta=_DELTA * frame.level)
-    return settings
-
-
-class Pins(NamedTuple):
-    """What a run derives from its whole frame: the flat start, and the lift of negative data."""
-
-    level: float = 0.0
-    shift: float = 0.0
-
-    def apply(self, settings: Settings) -> Settings:
-        """Make a run on a part of the frame start and scale as the whole frame's would."""
-        if settings.initial is None and self.level > 0 and settings.method != "wiener":
-            settings = settings.replace(initial=self.level)
-        if not self.shift:
-            return settings
-        shift = self.shift * (1 + 1e-6)  # Rounding must not leave a pixel below zero.
-        background = np.add(settings.background, shift, dtype=np.float64)
-        return settings.replace(offset=settings.offset - shift, background=background)

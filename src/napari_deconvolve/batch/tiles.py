@@ -14,6 +14,7 @@ from ..settings import Settings
 from .layout import Region
 
 _ASSUMED_ITERATIONS = 50
+_WORTH_RANGE = (20, 5000)
 
 
 class Tile(NamedTuple):
@@ -36,25 +37,46 @@ def shape_of(region: Region) -> tuple[int, ...]:
 def overlap(psfs: Sequence[PreparedPsf], settings: Settings) -> tuple[int, ...]:
     """The margin on each axis past which a tile's edge no longer shows.
 
-    One iteration carries the edge's error as far as the PSF reaches. Further ones spread it
-    like diffusion, a width of the PSF's core at a time.
+    The edge's error travels as far as the PSF reaches, and further with each iteration: slowly
+    under a smooth PSF, and far under one with a sharp rim or cut-off, which rings.
     """
-    iterations = settings.iterations or _ASSUMED_ITERATIONS
-    plain = settings.method in ("rl", "isra") and not settings.acceleration
-    worth = iterations if plain else iterations + iterations**2 / 8
-    spread = 2 + 1.5 * math.log(1 + worth)
+    worth = _worth(settings)
     margins = []
     for axis in range(psfs[0].kernel.ndim):
-        margin = max(_reach(psf, axis, 0.99) + spread * _reach(psf, axis, 0.5) for psf in psfs)
+        margin = 0.0
+        for psf in psfs:
+            profile = psf.kernel.sum(axis=tuple(set(range(psf.kernel.ndim)) - {axis}))
+            core, wings = _reach(profile, psf.origin[axis], [0.5, 0.97])
+            spread = wings + (2 + 1.5 * math.log(worth)) * core
+            margin = max(margin, spread, _ringing(profile, worth))
         margins.append(math.ceil(margin + 2 * (settings.smooth or 0) + 4 * bool(settings.penalty)))
     return tuple(margins)
 
 
-def _reach(psf: PreparedPsf, axis: int, share: float) -> float:
-    """The distance from the origin, along one axis, within which a share of the light falls."""
-    profile = psf.kernel.sum(axis=tuple(set(range(psf.kernel.ndim)) - {axis}))
-    within = np.cumsum(np.bincount(np.abs(np.arange(profile.size) - psf.origin[axis]), profile))
-    return float(np.interp(share, [0, *within], [0, *(np.arange(within.size) + 0.5)]))
+def _worth(settings: Settings) -> float:
+    """About how many plain iterations a run stands for; momentum makes k worth k²/8."""
+    count = settings.iterations or _ASSUMED_ITERATIONS
+    if settings.method in ("wiener", "interior-point"):
+        count = max(count, _ASSUMED_ITERATIONS)
+    plain = settings.method in ("rl", "isra") and not settings.acceleration
+    return float(np.clip(count if plain else count + count**2 / 8, *_WORTH_RANGE))
+
+
+def _reach(profile: np.ndarray, origin: int, shares: Sequence[float]) -> np.ndarray:
+    """The distances from the origin within which these shares of the light fall."""
+    within = np.cumsum(np.bincount(np.abs(np.arange(profile.size) - origin), profile))
+    return np.interp(shares, [0, *within], [0, *(np.arange(within.size) + 0.5)])
+
+
+def _ringing(profile: np.ndarray, iterations: float) -> int:
+    """The distance past which a restored point has under 1% of its weight.
+
+    To first order, k iterations pass 1 − (1 − |H|²)ᵏ of each of the object's frequencies.
+    """
+    length = 2 * max(1024, 16 * profile.size)
+    power = np.abs(np.fft.rfft(profile, length)) ** 2
+    response = np.fft.irfft(1 - (1 - power.clip(0, 1)) ** iterations)[: length // 2]
+    return int(np.count_nonzero(np.cumsum(np.abs(response[::-1])) > 0.01))
 
 
 def window_shape(
