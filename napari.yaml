@@ -42,12 +42,12 @@ contributions:
     - command: napari-deconvolve.read
       accepts_directories: true
       filename_patterns:
-        ["*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fit.gz", "*.fz", "*.tif", "*.tiff", "*.npy", "*.png", "*.zarr"]
+        ["*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fit.gz", "*.fts.gz", "*.fz", "*.tif", "*.tiff", "*.npy", "*.png", "*.zarr"]
   writers:
     - command: napari-deconvolve.write_fits
       display_name: FITS
       layer_types: ["image"]
-      filename_extensions: [".fits", ".fit", ".fts"]
+      filename_extensions: [".fits", ".fit", ".fts", ".fits.gz"]
     - command: napari-deconvolve.write_tiff
       display_name: OME-TIFF
       layer_types: ["image"]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .choices import METHODS
 from .errors import Cancelled, InputError
 from .model.problem import Problem
 from .psf.prepare import PreparedPsf, prepare
@@ -110,6 +111,7 @@ class Run:
         unfinished = "on request" if solve is final else "on request, during the search,"
         names = solve.figures[0] if solve.figures else ()
         image = self._smoothed(solve.problem.picture(x))
+        notes = [*self.notes, *_flux_note(solve, x)]
         solve.problem.threads.close()
         return Result(
             image=image,
@@ -120,7 +122,7 @@ class Run:
                 for name in names
             },
             settings=_repeating(solve.settings, iteration),
-            notes=tuple(dict.fromkeys(self.notes)),
+            notes=tuple(dict.fromkeys(notes)),
             noise_matches=self.noise_matches,
         )
 
@@ -149,6 +151,22 @@ def _progress(solve: Solve) -> Progress:
     beta = float(solve.settings.beta) if solve.settings.penalty else None
     image = partial(solve.problem.picture, solve.estimate.x)
     return Progress(solve.phase, solve.iteration, solve.expected, beta, solve.figures[-1], image)
+
+
+def _flux_note(solve: Solve, x: np.ndarray) -> list[str]:
+    """Say so if a least-squares fit or a penalty has changed the flux."""
+    problem, settings = solve.problem, solve.settings
+    least_squares = (settings.noise or METHODS[settings.method].noises[0]) == "gaussian"
+    if not (least_squares or settings.penalty) or problem.flux < 1e-3 * problem.count:
+        return []
+    excess = problem.seen_flux(x) / problem.flux - 1
+    if abs(excess) < 0.02:
+        return []
+    remedy = "a smaller beta" if settings.penalty else "more iterations, or method='rl'"
+    return [
+        f"The result has {abs(excess):.0%} {'more' if excess > 0 else 'less'} flux than the data. "
+        f"For true intensities use {remedy}."
+    ]
 
 
 def _repeating(settings: Settings, iterations: int) -> Settings:

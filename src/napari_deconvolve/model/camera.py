@@ -62,15 +62,8 @@ def expose(image: np.ndarray, settings: Settings) -> Exposure:
     background = settings.background
     if np.ndim(background):
         background = frame_array("background", background, raw.shape).astype(np.float64)
-    bad, notes = _bad_pixels(image, background, settings)
-    count = raw.size - int(np.count_nonzero(bad))
-    if count == 0:
-        raise InputError(
-            "No pixel is left: all are masked, saturated or not finite. "
-            "Check that mask is True only where pixels are bad, and the saturation level."
-        )
-    valid = None if count == raw.size else ~bad
-    del bad
+    valid, notes = valid_pixels(image, settings)
+    count = raw.size if valid is None else int(np.count_nonzero(valid))
 
     data = np.subtract(raw, settings.offset, dtype=np.float64)
     if valid is not None:
@@ -104,6 +97,17 @@ def expose(image: np.ndarray, settings: Settings) -> Exposure:
     )
 
 
+def valid_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray | None, list[str]]:
+    """Return where the data counts, or None if everywhere, and a note on the rest."""
+    bad, notes = _bad_pixels(image, settings.background, settings)
+    if bad.all():
+        raise InputError(
+            "No pixel is left: all are masked, saturated or not finite. "
+            "Check that mask is True only where pixels are bad, and the saturation level."
+        )
+    return (~bad if notes else None), notes
+
+
 def _bad_pixels(
     image: np.ndarray, background: Any, settings: Settings
 ) -> tuple[np.ndarray, list[str]]:
@@ -113,7 +117,7 @@ def _bad_pixels(
         reasons["masked in the image"] = np.ma.getmaskarray(image)
     if settings.mask is not None:
         reasons["masked"] = frame_array("mask", settings.mask, raw.shape) != 0
-    if settings.saturation is not None:
+    if settings.saturation not in (None, "auto"):
         reasons["saturated"] = raw >= np.float64(settings.saturation)
     for name, value in (("background", background), ("variance", settings.variance)):
         if np.ndim(value):

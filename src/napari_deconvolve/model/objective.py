@@ -23,6 +23,10 @@ from .slabs import dot
 Consumer = Callable[[slice, np.ndarray, Any], Any]
 """Takes rows of the gradient, which it may modify, and of V, which it may not."""
 
+# The least V for solvers that choose one step length for all pixels. Rounding errors in the
+# barely seen margin, divided by a smaller V, would decide that length.
+_STEADY = 1e-2
+
 
 class Fit(NamedTuple):
     """How well one estimate does; `value` is J in working units."""
@@ -82,7 +86,7 @@ class Objective:
 
     def gradient(self, x: np.ndarray, slope: np.ndarray, consume: Consumer) -> list[Any]:
         """Hand the gradient and V to `consume`, at the cost of one adjoint."""
-        return self.blur.apply(slope.__getitem__, self._splitter(x, consume), adjoint=True)
+        return self.blur.apply(slope.__getitem__, self._splitter(x, consume, _STEADY), adjoint=True)
 
     def sweep(self, x: np.ndarray, update: Source, consume: Consumer) -> tuple[Fit, list[Any]]:
         """Update x, measure it and hand over its gradient, in one round trip of four transforms.
@@ -94,7 +98,7 @@ class Objective:
         if self.penalty:  # It looks across slabs, so all of x must be new.
             self.threads.over(x, update)
             update, penalty = x.__getitem__, self._penalty_value(x)
-        split = self._splitter(x, consume, repeats=2)
+        split = self._splitter(x, consume, NEGLIGIBLE, repeats=2)
         sums, results = self.blur.round_trip(update, self.noise.measure, split)
         return self._fit(sums, penalty), results
 
@@ -153,7 +157,7 @@ class Objective:
         return Fit(value + self.beta * penalty, squares * self.weight / self.problem.count)
 
     def _splitter(
-        self, x: np.ndarray, consume: Consumer, repeats: int = 1
+        self, x: np.ndarray, consume: Consumer, floor: float, repeats: int = 1
     ) -> Callable[[slice, np.ndarray], Any]:
         def split(rows: slice, gradient: np.ndarray) -> Any:
             positive = self.noise.positive_part(rows, gradient)
@@ -162,7 +166,7 @@ class Objective:
                 gradient += self.beta * (v - u)
                 positive = positive + repeats * self.beta * v
             if isinstance(positive, np.ndarray):  # Solvers divide by it.
-                positive = positive.clip(NEGLIGIBLE, np.inf)
+                positive = positive.clip(floor, np.inf)
             return consume(rows, self.confine(gradient, rows), positive)
 
         return split

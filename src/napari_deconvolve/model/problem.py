@@ -115,6 +115,11 @@ class Problem:
         where = True if self.valid is None else self.valid
         return total(self.data) - float(np.sum(background, dtype=np.float64, where=where))
 
+    def seen_flux(self, x: np.ndarray) -> float:
+        """Return the sum of Hx over the valid pixels, which is hᵀx."""
+        sensitivity = self.sensitivity
+        return sum(self.threads.over(x, lambda rows: total(x[rows] * part(sensitivity, rows))))
+
     @cached_property
     def level(self) -> float:
         """The flat start: the mean above the background (Lantéri et al. 2001, eq. 5.1).

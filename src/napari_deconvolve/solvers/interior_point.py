@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.geometry import NEGLIGIBLE
 from ..model.objective import Objective
 from ..model.slabs import dot, total
 from ..settings import Settings
@@ -26,6 +27,7 @@ _MEMORY = 10  # M in eq. 22
 _BACKTRACKING = 0.8  # θ
 _MOST_BACKTRACKS = 60
 _MOST_INNER = 100
+_BARELY_SEEN = 0.03
 
 
 class _Point:
@@ -44,7 +46,7 @@ class _Point:
 
         space.objective.gradient(self.image, slope, keep)
         self.gradient = space.unknowns(gradient)
-        self.plain_step = _norm(x * self.gradient / space.unknowns(positive))
+        self.plain_step = -x * self.gradient / space.unknowns(positive)
 
     def infeasibility(self) -> float:
         return _norm(self.gradient - self.w)
@@ -62,6 +64,10 @@ class _Space:
         self._shape = start.shape
         self._free = np.ones(start.shape, bool) if objective.free is None else objective.free
         self.scale = _MEAN / float(self.unknowns(start).mean())
+        # The barrier weighs each pixel by how much of it is seen. It would otherwise inflate
+        # the margins, and so darken the edges of the field.
+        seen = np.broadcast_to(objective.problem.sensitivity, start.shape)
+        self.weights = np.maximum(self.unknowns(seen), NEGLIGIBLE)
 
     def unknowns(self, array: np.ndarray) -> np.ndarray:
         return array[self._free].astype(np.float64)
@@ -75,30 +81,46 @@ class _Space:
 def interior_point(objective: Objective, settings: Settings, start: np.ndarray) -> Estimates:
     """Take damped Newton steps on the perturbed optimality conditions (eq. 12)."""
     space = _Space(objective, start)
-    x = np.maximum(space.unknowns(start) * space.scale, 1e-4 * _MEAN)
-    point = _Point(space, x, objective.blur.forward(space.to_object(x)))
-    # The minimiser of eq. 27, with t = 0.1 and ε = 1e-4.
-    point.w = np.maximum((point.gradient + 0.1 + 0.05 * _MEAN * x) / (1 + x * x), 1e-4)
-    gap = x * point.w
+    point = _start_at(space, space.unknowns(start) * space.scale)
+    # A flat start is too far from bright points for Newton's method; one plain step mends that.
+    point = _start_at(space, point.x + point.plain_step)
+    x = point.x
+    # The minimiser of eq. 27, with t = 0.1, ε = 1e-4 and ρ̃ the mean.
+    dual = (point.gradient / space.weights + 0.1 + _MEAN * x) / (1 + x * x)
+    point.w = space.weights * np.maximum(dual, 1e-4)
+    gap = x * point.w / space.weights
     centrality = (
         min(0.99, 2e-7 * gap.min() / gap.mean()),
         1e-7 * total(gap) / max(point.infeasibility(), 1e-30),
     )
     merits = deque([point.merit()], maxlen=_MEMORY + 1)
-    while True:
+    resolution = 10 * float(np.finfo(start.dtype).eps)
+    # The barrier would only pull a start that already fits away from the data.
+    fits = point.fit.discrepancy < 1e-9 * objective.weight and not objective.penalty
+    while not fits and (plain := _norm(point.plain_step)) > resolution * _norm(point.x):
         dx, dw, inner = yield from _newton_direction(space, point)
         new = yield from _damped_step(space, point, dx, dw, centrality, max(merits))
-        if new is None:  # Rounding hides any further progress.
-            while True:
-                yield Estimate(point.image, point.fit, 0.0, _extras(point, 0))
-        acceleration = _norm(new.x - point.x) / point.plain_step if point.plain_step else 1.0
-        point = new
+        if new is None:
+            break
+        acceleration, point = _norm(new.x - point.x) / plain, new
         merits.append(point.merit())
         yield Estimate(point.image, point.fit, acceleration, _extras(point, inner))
+    while True:  # Rounding hides any further progress.
+        yield Estimate(point.image, point.fit, 0.0, _extras(point, 0))
+
+
+def _start_at(space: _Space, x: np.ndarray) -> _Point:
+    x = np.maximum(x, 1e-2 * _MEAN)
+    return _Point(space, x, space.objective.blur.forward(space.to_object(x)))
 
 
 def _extras(point: _Point, inner: int) -> dict[str, float]:
     return {"inner_iterations": inner, "kkt": point.merit()}
+
+
+def _perturbation(space: _Space, point: _Point) -> np.ndarray:
+    """Return ρ = σμ (eq. 24), weighted."""
+    return _CENTRING * dot(point.x, point.w) / total(space.weights) * space.weights
 
 
 def _newton_direction(
@@ -106,15 +128,18 @@ def _newton_direction(
 ) -> Generator[None, None, tuple[np.ndarray, np.ndarray, int]]:
     """Solve the condensed system (eqs. 14 and 15) to the adaptive tolerance (eq. 25)."""
     x, w = point.x, point.w
-    perturbation = _CENTRING * dot(x, w) / x.size
+    perturbation = _perturbation(space, point)
     hessian, diagonal = space.objective.hessian(point.image, point.blurred)
-    barrier = w / x
+    barrier, right_side = w / x, perturbation / x - point.gradient
     dx, inner = yield from _conjugate_gradients(
         lambda vector: space.unknowns(hessian(space.to_object(vector))) + barrier * vector,
         space.unknowns(diagonal) / space.scale + barrier,
-        perturbation / x - point.gradient,
-        _FORCING * point.merit(),
+        right_side,
+        # The second bound keeps a wide gap x·w from excusing a poor direction.
+        _FORCING * min(point.merit(), _norm(right_side)),
     )
+    # The residual barely notices the outer margin, whose errors would block the step.
+    np.clip(dx, -x / 2, x / 2, out=dx, where=space.weights < _BARELY_SEEN)
     return dx, perturbation / x - w - barrier * dx, inner
 
 
@@ -152,18 +177,27 @@ def _damped_step(
     centrality: tuple[float, float],
     reference: float,
 ) -> Generator[None, None, _Point | None]:
-    """Shorten the step until it is positive (17), central (18, 19) and lowers the merit (21)."""
+    """Shorten the step until it is positive (17), central (18, 19) and lowers the merit (21).
+
+    The barrier function must not rise either. The gradient of an edge-preserving penalty is
+    bounded, so the merit alone does not notice a step that overshoots.
+    """
+    perturbation = _perturbation(space, point)
+    rounding = 100 * float(np.finfo(point.image.dtype).eps) * space.scale * point.fit.value
     fall = max(1.0, float(np.max(-dx / point.x)), float(np.max(-dw / point.w)))
     step = _TO_BOUNDARY / fall
     blurred_dx = space.objective.blur.forward(space.to_object(dx))
     for _ in range(_MOST_BACKTRACKS):
         x, w = point.x + step * dx, point.w + step * dw
-        gap = x * w
+        gap = x * w / space.weights
         if gap.min() >= centrality[0] * gap.mean() > 1e-30:
             new = _Point(space, x, point.blurred + step * blurred_dx)
             new.w = w
             allowed = (1 - _DECREASE * step * (1 - _FORCING - _CENTRING)) * reference
-            if total(gap) >= centrality[1] * new.infeasibility() and new.merit() <= allowed:
+            rise = space.scale * (new.fit.value - point.fit.value)
+            descends = rise <= dot(perturbation, np.log(x / point.x)) + rounding
+            central = total(gap) >= centrality[1] * new.infeasibility()
+            if central and descends and new.merit() <= allowed:
                 return new
             yield None
         step *= _BACKTRACKING

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..model.objective import Objective
 from ..model.problem import FLOOR
-from ..model.slabs import at_least, total
+from ..model.slabs import at_least
 from ..settings import Settings
 from .base import Estimate, Estimates
 from .extrapolation import Extrapolator
@@ -29,7 +29,7 @@ def max_entropy(objective: Objective, settings: Settings, x: np.ndarray) -> Esti
         exponent = blur.adjoint(multipliers.step(multipliers.point + change))
         exponent -= exponent.max()
         x = default * np.exp(at_least(exponent, -60))
-        x *= flux / max(total(x * problem.sensitivity), 1e-30)
+        x *= flux / max(problem.seen_flux(x), 1e-30)
         objective.confine(at_least(x, FLOOR))
         blurred = blur.forward(x)
         yield Estimate(x, objective.measure(x, blurred, slope), multipliers.factor)

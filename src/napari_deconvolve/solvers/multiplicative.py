@@ -34,10 +34,6 @@ def _rate(gradient: np.ndarray, positive: Any, exponent: float) -> np.ndarray:
     return at_least(1 - gradient / positive, 0) ** exponent - 1
 
 
-def _seen_flux(problem: Problem, x: np.ndarray, rows: slice) -> float:
-    return total(x * part(problem.sensitivity, rows))
-
-
 def _flux_scale(problem: Problem, seen: float) -> float:
     """Return the factor that gives an estimate the data's flux (Lantéri et al. 2001, sec. 5)."""
     return problem.flux / seen if problem.flux > 0 and seen > 0 else 1.0
@@ -47,12 +43,15 @@ def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Est
     """Apply the map once a sweep. The estimates are the predictions, whose blur is at hand."""
     problem = objective.problem
     extrapolator = Extrapolator(x, settings.acceleration, FLOOR)
+    sensitivity = problem.sensitivity if settings.keep_flux else None
     scale = 1.0
 
     def correct(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[Any, float]:
         correction = _rate(gradient, positive, objective.noise.safe_exponent)
         correction *= x[rows]
-        flux = _seen_flux(problem, x[rows] + correction, rows) if settings.keep_flux else 0.0
+        flux = (
+            total((x[rows] + correction) * part(sensitivity, rows)) if settings.keep_flux else 0.0
+        )
         return extrapolator.record(rows, correction), flux
 
     def advance(rows: slice) -> np.ndarray:
@@ -92,6 +91,6 @@ def _relaxed(objective: Objective, settings: Settings, x: np.ndarray) -> Estimat
         else:
             step = descent.backtrack(sum(derivatives), share=0.1, shrink=0.5)
         if settings.keep_flux:
-            flux = _seen_flux(objective.problem, descent.x, slice(None))
+            flux = objective.problem.seen_flux(descent.x)
             descent.rescale(_flux_scale(objective.problem, flux))
         yield descent.estimate(step * exponent if settings.acceleration else 1.0)

@@ -6,13 +6,13 @@ from ..settings import Settings
 from .noise_level import measure_noise
 
 # Delta as a share of the mean signal: well below any edge, yet not so small that solvers crawl.
-_DELTA = 0.01
+DELTA_SHARE = 0.01
 
 
 def scaled_defaults(problem: Problem, settings: Settings, notes: list[str]) -> Settings:
     """Fill in `variance` and `delta` where they apply and were left out."""
     if settings.delta is None and "delta" in Settings.applicable(**settings.changed()):
-        settings = settings.replace(delta=_DELTA * problem.level * problem.unit)
+        settings = settings.replace(delta=DELTA_SHARE * problem.level * problem.unit)
     gaussian = (settings.noise or METHODS[settings.method].noises[0]) == "gaussian"
     camera_is_known = settings.gain != 1 or settings.read_noise
     if gaussian and settings.variance is None and not camera_is_known:
