@@ -49,3 +49,88 @@ def notifications(monkeypatch):
     seen = []
     monkeypatch.setattr(notification_manager, "dispatch", seen.append)
     return seen
+
+
+class Driver:
+    """Works the main dock as a user would."""
+
+    def __init__(self, dock, viewer, qtbot):
+        self.dock, self.viewer, self.qtbot = dock, viewer, qtbot
+
+    @property
+    def plots(self):
+        return self.dock.plots.dock
+
+    @property
+    def status(self):
+        return self.dock.controls.status.value
+
+    def choose(self, **settings):
+        for name, value in settings.items():
+            self.dock.form.settings.editors[name].write(value)
+
+    def press(self, text):
+        from qtpy.QtWidgets import QPushButton
+
+        (button,) = [b for b in self.dock.native.findChildren(QPushButton) if b.text() == text]
+        assert not button.isHidden() and button.isEnabled(), f"{text} cannot be pressed"
+        button.click()
+
+    def until(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+
+    def settle(self):
+        """Wait until nothing runs, and nothing is about to."""
+        runner, preview = self.dock.runner, self.dock.preview
+        self.until(lambda: not (runner.worker.busy or preview.pending))
+
+    def run(self, **settings):
+        """Press Run, wait, and return the result's layer."""
+        self.choose(**settings)
+        self.press("Run")
+        self.settle()
+        return self.dock.runner.output.layer
+
+    def start_endless(self):
+        self.choose(method="rl", iterations=1_000_000)
+        self.press("Run")
+        self.until(lambda: self.dock.runner.output.layer is not None)
+        return self.dock.runner.output.layer
+
+    def click(self, plot, x):
+        """Click with the mouse on a plot, at ``x`` on its axis."""
+        from qtpy.QtCore import QPointF, Qt
+
+        self.qtbot.wait(20)
+        canvas = plot.getViewWidget()
+        at = canvas.mapFromScene(plot.vb.mapViewToScene(QPointF(x, sum(plot.viewRange()[1]) / 2)))
+        self.qtbot.mouseClick(canvas.viewport(), Qt.MouseButton.LeftButton, pos=at)
+
+
+@pytest.fixture
+def user(viewer, qtbot, notifications):
+    """The main dock, opened as napari opens it. No error may go unnoticed."""
+    _, dock = viewer.window.add_plugin_dock_widget("napari-deconvolve", "Deconvolve")
+    yield Driver(dock, viewer, qtbot)
+    assert [str(note.message) for note in notifications if note.severity == "error"] == []
+
+
+@pytest.fixture
+def scene(viewer):
+    """Makes layers "cells" and "psf" of a given shape, and returns image, PSF and truth."""
+    import numpy as np
+    from scipy import ndimage
+
+    from napari_deconvolve import psf as models
+
+    def add(shape=(48, 56), **keywords):
+        rng = np.random.default_rng(0)
+        blobs = ndimage.gaussian_filter(rng.normal(size=shape), 2.5)
+        truth = (20 + 400 * (blobs > blobs.std())).astype("f4")
+        psf = models.gaussian(fwhm=3.5, ndim=len(shape))
+        image = rng.poisson(ndimage.convolve(truth, psf)).astype("u2")
+        viewer.add_image(psf, name="psf", visible=False)
+        viewer.add_image(image, name="cells", **keywords)
+        return image, psf, truth
+
+    return add

@@ -3,14 +3,15 @@
 import html
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, Label, LineEdit, PushButton, Widget
-from qtpy.QtCore import QLocale, Qt
-from qtpy.QtWidgets import QSizePolicy
+from qtpy.QtCore import QEvent, QLocale, QObject, Qt
+from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from napari_deconvolve.errors import InputError
+from napari_deconvolve.gui.worker import report
 
 _DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -112,6 +113,22 @@ class Message(Label):
         self.native.setHidden(not text)
 
 
+def reported(action: Callable[..., None]) -> Callable[..., None]:
+    """Wrap an action of the user's, so that bad input ends in a notification."""
+
+    def guarded(*arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except (InputError, OSError) as error:
+            report(InputError(str(error)))
+
+    return guarded
+
+
+def on_click(button: PushButton, action: Callable[[], None]) -> None:
+    button.clicked.connect(reported(action), max_args=0)
+
+
 def row(*widgets: Widget, **options: Any) -> Container:
     """Put widgets side by side, without labels or margins."""
     box = Container(widgets=widgets, layout="horizontal", labels=False, **options)
@@ -120,9 +137,29 @@ def row(*widgets: Widget, **options: Any) -> Container:
     return box
 
 
+class _LabelAligner(QObject):
+    """Gives a column's labels one width. magicgui measures them before the theme's font is set."""
+
+    def eventFilter(self, box: QWidget, event: QEvent) -> bool:
+        if event.type() in (QEvent.Type.Show, QEvent.Type.LayoutRequest):
+            layout = box.layout()
+            lines = [layout.itemAt(index).widget() for index in range(layout.count())]
+            labels = [
+                line.layout().itemAt(0).widget()
+                for line in lines
+                if line is not None and line.layout() is not None
+            ]
+            widths = [label.fontMetrics().horizontalAdvance(label.text()) for label in labels]
+            for label in labels:
+                label.setMinimumWidth(max(widths) + 12)
+        return False
+
+
 def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
     """Stack widgets tightly, each with its label."""
     box = Container(widgets=widgets, labels=labels, **options)
+    if labels:
+        box.native.installEventFilter(_LabelAligner(box.native))
     box.margins = (0, 0, 0, 0)
     box.native.layout().setSpacing(4)
     return box
@@ -132,7 +169,7 @@ class Fold(Container):
     """A heading that folds ``body`` away."""
 
     def __init__(self, title: str, body: Widget, **options: Any) -> None:
-        self._title, self._body = title, body
+        self._title, self.body = title, body
         self._heading = PushButton(gui_only=True)
         self._heading.native.setStyleSheet(
             "QPushButton {text-align: left; background: transparent; font-weight: bold;"
@@ -145,8 +182,12 @@ class Fold(Container):
         self.unfold(False)
 
     def unfold(self, unfolded: bool = True) -> None:
-        self._body.native.setHidden(not unfolded)
+        self.body.native.setHidden(not unfolded)
         self._heading.text = f"{'▾' if unfolded else '▸'} {self._title}"
 
+    def retitle(self, title: str) -> None:
+        self._title = title
+        self.unfold(not self.body.native.isHidden())
+
     def _toggle(self) -> None:
-        self.unfold(self._body.native.isHidden())
+        self.unfold(self.body.native.isHidden())

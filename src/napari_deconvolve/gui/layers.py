@@ -8,7 +8,12 @@ from magicgui.widgets import ComboBox
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QComboBox
 
-SAMPLE_PIXELS = 200_000
+from napari_deconvolve.explore.contrast import value_range
+
+# The metadata key of our passing layers, such as the preview, which no choice offers.
+SCRATCH = "deconvolve_scratch"
+# The metadata key of a result whose run has not ended.
+UNFINISHED = "deconvolve_unfinished"
 
 
 def plain(thing: Any) -> Any:
@@ -38,18 +43,28 @@ def placement(layer: Layer, corner: Sequence[int] | None = None) -> dict[str, An
     }
 
 
-def value_range(data: Any) -> tuple[float, float, float]:
-    """Return the least value, a good upper contrast limit and the greatest value of an array."""
-    values = np.asarray(data).ravel()
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
-    if not np.isfinite(high - low):
-        return value_range(values[np.isfinite(values)])
-    if high <= low:  # a constant image shows mid-grey
-        width = abs(high) or 1.0
-        return low - width, high + width, high + width
-    # Deconvolution piles light into a few pixels, which must not turn the rest black.
-    bright = float(np.quantile(values[:: values.size // SAMPLE_PIXELS | 1].astype(float), 0.9995))
-    return low, max(bright, low + 0.2 * (high - low)), high
+def is_image(layer: Layer) -> bool:
+    return isinstance(layer, Image)
+
+
+def pixel_map(source: Layer, target: Layer) -> np.ndarray:
+    """Return the homogeneous matrix from the pixels of ``source`` to those of ``target``."""
+    lead = [0.0] * max(target.ndim - source.ndim, 0)
+    corners = np.vstack([np.zeros(source.ndim), np.eye(source.ndim)])
+    mapped = np.array([target.world_to_data([*lead, *source.data_to_world(c)]) for c in corners])
+    matrix = np.zeros((target.ndim + 1, source.ndim + 1))
+    matrix[:-1, :-1], matrix[:-1, -1], matrix[-1, -1] = (mapped[1:] - mapped[0]).T, mapped[0], 1
+    return matrix
+
+
+def pixel_in_view(viewer: Any, layer: Layer) -> tuple[int, ...]:
+    """Return the index into the layer's data that is in the middle of the canvas."""
+    point, displayed = list(viewer.dims.point), viewer.dims.displayed
+    for axis, at in zip(displayed, viewer.scene.camera.center[-len(displayed) :], strict=True):
+        point[axis] = at
+    pixel = [*layer.world_to_data(point), 0]  # the last is for the colours, if there are any
+    shape = full_data(layer).shape
+    return tuple(int(np.clip(round(at), 0, n - 1)) for at, n in zip(pixel, shape, strict=False))
 
 
 class LayerChoice(ComboBox):
@@ -62,21 +77,26 @@ class LayerChoice(ComboBox):
         Says whether a layer is offered. By default image layers are.
     extras : sequence of (label, value), optional
         Further entries, such as ``[("none", None)]``. They come first.
+    prefers : callable, optional
+        Says whether a layer is a good guess. One is selected as long as nothing has been chosen.
     """
 
     def __init__(
         self,
         viewer: Any,
-        accepts: Callable[[Layer], bool] = lambda layer: isinstance(layer, Image),
+        accepts: Callable[[Layer], bool] = is_image,
         *,
         extras: Sequence[tuple[str, Any]] = (),
+        prefers: Callable[[Layer], bool] = lambda layer: False,
         **options: Any,
     ) -> None:
         self._layers, self._accepts, self._extras = plain(viewer).layers, accepts, list(extras)
+        self._prefers, self._settled, self._resetting = prefers, False, False
         self._entries: list[tuple[str, Any]] | None = None
         super().__init__(**options)
         narrow(self)
         self._entries = []
+        self.changed.connect(self._settle)
         self.reset_choices()
         for event in ("inserted", "removed", "reordered", "renamed"):
             getattr(self._layers.events, event).connect(self.reset_choices)
@@ -84,15 +104,22 @@ class LayerChoice(ComboBox):
     @property
     def layer(self) -> Any:
         """The chosen layer, or None if there is none or an extra entry is chosen."""
-        return self.value if isinstance(self.value, Layer) else None
+        value = self.value
+        return value if isinstance(value, Layer) else None
+
+    def guess_again(self) -> None:
+        """Select the best guess, or else the first entry."""
+        self._settled, self._entries = False, []
+        self.reset_choices()
 
     def reset_choices(self, *_: Any) -> None:
         if self._entries is None:
             return
-        offered = [(layer.name, layer) for layer in self._layers if self._accepts(layer)]
-        names = {name for name, _ in offered}
+        layers = [one for one in self._layers if SCRATCH not in one.metadata and self._accepts(one)]
+        names = {layer.name for layer in layers}
         # magicgui tells entries apart by their text, and a layer can have any name.
-        entries = [(text + " " * (text in names), value) for text, value in self._extras] + offered
+        entries = [(text + " " * (text in names), value) for text, value in self._extras]
+        entries += [(layer.name, layer) for layer in layers]
         if entries == self._entries:
             return
         try:
@@ -100,13 +127,26 @@ class LayerChoice(ComboBox):
         except RuntimeError:  # Qt has deleted the widget, and the viewer lives on
             return
         self._entries = entries
+        guesses = [layer for layer in layers if self._prefers(layer)]
         with self.changed.blocked():
             self.native.clear()
             self.choices = entries
-            if any(value is before or value == before for _, value in entries):
+            if self._settled and before in [value for _, value in entries]:
                 self.value = before
+            else:
+                self._settled = bool(guesses)
+                if guesses:
+                    active = self._layers.selection.active
+                    self.value = active if active in guesses else guesses[-1]
         if self.value != before:
-            self.changed.emit(self.value)
+            self._resetting = True
+            try:
+                self.changed.emit(self.value)
+            finally:
+                self._resetting = False
+
+    def _settle(self) -> None:
+        self._settled |= not self._resetting
 
 
 def narrow(box: ComboBox) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from napari.qt.threading import create_worker
 from napari.utils.notifications import notification_manager, show_error
-from qtpy.QtCore import QEvent, QObject, QThreadPool, QTimer
+from qtpy.QtCore import QEvent, QObject, QThreadPool, QTimer, Signal
 from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_deconvolve.errors import Cancelled, InputError
@@ -82,6 +82,8 @@ class Worker(QObject):
     collects. Frames therefore cannot pile up, or arrive after the window has gone.
     """
 
+    orphaned = Signal()
+
     def __init__(self, owner: QWidget) -> None:
         super().__init__(owner)
         self._running: _Task | None = None
@@ -144,6 +146,7 @@ class Worker(QObject):
         # napari removes a dock by taking its content's parent away, without a close event.
         if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
             self.abandon()
+            self.orphaned.emit()
         return False
 
     def _start_waiting(self) -> None:

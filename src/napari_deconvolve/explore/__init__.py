@@ -1,0 +1,1 @@
+"""The logic behind interactive tuning, free of Qt: following a run, going back, comparing."""

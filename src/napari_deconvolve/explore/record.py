@@ -1,0 +1,121 @@
+"""The course of one run, as the plots show it."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..results import Result, Trial
+from .request import Request
+from .snapshots import Snapshots
+
+
+class Record:
+    """Written by the worker while the window reads it, so lists only grow or are replaced.
+
+    Attributes
+    ----------
+    asked
+        What the form said. It differs from `request` for a run derived from another.
+    moment
+        For such a run, where it branched off, in words.
+    result
+        The outcome without its image, once there is one.
+    replayable
+        False for a run in tiles, which would take too long to compute again at a click.
+    """
+
+    def __init__(self, name: str, request: Request) -> None:
+        self.name, self.request, self.asked = name, request, request
+        self.moment = ""
+        self.trials: list[Trial] = []
+        self.snapshots = Snapshots()
+        self.result: Result | None = None
+        self.noise_matches = True
+        self.searching = False
+        self.replayable = True
+        self.tile: tuple[int, ...] | None = None
+        self._columns: dict[str, list[float]] = {"iteration": []}
+
+    def note(self, iteration: int, figures: dict[str, float]) -> None:
+        """Add one iteration. A solve that starts anew replaces the one before."""
+        done = self._columns["iteration"]
+        if done and iteration <= done[-1]:
+            self._columns = {"iteration": []}
+            self.snapshots.clear()
+        columns = self._columns
+        count = len(columns["iteration"])
+        for name in (columns.keys() | figures.keys()) - {"iteration"}:
+            if name not in columns:
+                columns[name] = [math.nan] * count
+            columns[name].append(figures.get(name, math.nan))
+        columns["iteration"].append(iteration)  # last: the reader goes by its length
+
+    def finish(self, result: Result, *, single: bool) -> None:
+        """Take note of the outcome. The curves of many pieces give way to their merged ones."""
+        self.result = dataclasses.replace(result, image=np.empty(0))
+        self.noise_matches = result.noise_matches
+        if result.history and (self.searching or not single or not self._columns["iteration"]):
+            columns = {name: list(values) for name, values in result.history.items()}
+            count = min(map(len, columns.values()))
+            self._columns = columns | {"iteration": list(range(1, count + 1))}
+            self.snapshots.clear()
+        self.searching = False
+
+    def curves(self) -> dict[str, np.ndarray]:
+        """Return each figure against ``iteration``; nothing before the first."""
+        columns = self._columns
+        count = len(columns["iteration"])
+        pairs = columns.copy().items() if count else ()
+        return {name: np.array(values[:count], float) for name, values in pairs}
+
+    def iteration_at(self, position: float, against: str) -> int | None:
+        """Return the iteration nearest to a position on the axis of iterations or seconds."""
+        curves = self.curves()
+        if not curves:
+            return None
+        return int(curves["iteration"][np.argmin(abs(curves[against] - position))])
+
+    def up_to(self, iteration: int) -> "Record":
+        """Return the record that a run of exactly so many iterations would have left."""
+        assert self.result is not None
+        settings = self.result.settings.replace(iterations=iteration, stop=None)
+        short = Record(f"{self.name} at {iteration}", self.request.resolved(settings))
+        short._columns = {name: values[:iteration] for name, values in self._columns.items()}
+        short.noise_matches, short.asked = self.noise_matches, self.asked
+        short.moment = f"at iteration {iteration}"
+        short.result = dataclasses.replace(
+            self.result,
+            iterations=iteration,
+            stop_reason=f"Went back to iteration {iteration:,}.",
+            history={name: values[:iteration] for name, values in self.result.history.items()},
+            settings=settings,
+        )
+        return short
+
+    def at_beta(self, beta: float) -> "Record":
+        """Return the record, still empty, of this run with another weight."""
+        assert self.result is not None
+        asked = self.request.settings
+        limits = {"iterations": asked.iterations, "stop": asked.stop, "tolerance": asked.tolerance}
+        settings = self.result.settings.replace(beta=beta, **limits)
+        other = Record(f"{self.name} at β = {beta:.3g}", self.request.resolved(settings))
+        other.asked, other.moment = self.asked, f"at β = {beta:.3g}"
+        return other
+
+    @property
+    def chosen_iteration(self) -> int | None:
+        """The iteration that a stopping rule chose, if one did."""
+        asked = self.request.settings
+        by_count = asked.iterations is not None and asked.stop is None
+        return None if self.result is None or by_count else self.result.iterations
+
+    @property
+    def chosen_beta(self) -> float | None:
+        settings = self.result and self.result.settings
+        is_number = settings and settings.penalty and not isinstance(settings.beta, str)
+        return float(settings.beta) if is_number else None  # type: ignore[union-attr]
+
+    @property
+    def seeks_discrepancy(self) -> bool:
+        return str(self.request.settings.beta).startswith("discrepancy")

@@ -1,0 +1,168 @@
+"""`Settings` as a form, generated from its fields, its help and the tables of choices."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from magicgui.widgets import PushButton, Widget
+from psygnal import Signal
+
+from napari_deconvolve import choices
+from napari_deconvolve.gui.fields import Fold, as_text, column, row
+from napari_deconvolve.gui.form.editors import (
+    BetaEditor,
+    ChoiceEditor,
+    FlagEditor,
+    NumberEditor,
+    PerAxisEditor,
+)
+from napari_deconvolve.settings import ARRAY_FIELDS, HELP, Settings
+
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+CAMERA = ("gain", "offset", "read_noise", "background", "saturation")
+ESTIMATED = ("gain", "background", "saturation")
+MORE = (
+    *("smooth", "boundary", "psf_origin", "spacing", "psf_spacing"),
+    *("share_frames", "initial", "dtype", "threads"),
+)
+# These come from layers or a recipe. Every other field is an option of the method.
+ELSEWHERE = ("method", "axes", "mask", "support", "truth", "spectra")
+
+_LABELS = {
+    "beta": "Weight β",
+    "delta": "Edge δ",
+    "gain": "Gain (e⁻/unit)",
+    "offset": "Offset (units)",
+    "read_noise": "Read noise (e⁻)",
+    "smooth": "Smooth to (px)",
+    "psf_origin": "PSF origin",
+    "spacing": "Voxel size",
+    "psf_spacing": "PSF voxel size",
+    "share_frames": "Same choices for all time points",
+    "keep_flux": "Keep the flux",
+    "initial": "Start level",
+    "dtype": "Precision",
+}
+_PLACEHOLDERS = {"saturation": "none", "smooth": "no smoothing", "threads": "all cores"}
+_PLACEHOLDERS |= dict.fromkeys(("spacing", "psf_spacing"), "from the layer")
+_PLACEHOLDERS |= dict.fromkeys(("delta", "prior", "variance", "initial"), "image units; automatic")
+_PRECISIONS = {
+    "float32": choices.Choice("32 bit", "Enough for nearly every image."),
+    "float64": choices.Choice("64 bit", "Twice the memory, and slower."),
+}
+_TABLES = {
+    "method": (choices.METHODS, ""),
+    "acceleration": (choices.ACCELERATIONS, "None"),
+    "noise": (choices.NOISES, "The method's own"),
+    "penalty": (choices.PENALTIES, "None"),
+    "stop": (choices.STOPS, "At the count, if given"),
+    "boundary": (choices.BOUNDARIES, ""),
+    "dtype": (_PRECISIONS, ""),
+}
+
+
+def _editor(name: str) -> Any:
+    label = _LABELS.get(name, name.replace("_", " ").capitalize())
+    options = {"name": name, "label": label, "tooltip": as_text(HELP[name])}
+    default = DEFAULTS[name]
+    if name in _TABLES:
+        return ChoiceEditor(*_TABLES[name], **options)
+    if name == "beta":
+        return BetaEditor(**options)
+    if isinstance(default, bool):
+        return FlagEditor(value=default, **options)
+    placeholder = f"{default:g}" if isinstance(default, float) else "automatic"
+    options["placeholder"] = _PLACEHOLDERS.get(name, placeholder)
+    if name in ("spacing", "psf_spacing", "psf_origin"):
+        return PerAxisEditor(words=("auto", "middle") if name == "psf_origin" else (), **options)
+    return NumberEditor(words=("auto",) if name in ESTIMATED else (), **options)
+
+
+class SettingsForm:
+    """An editor for each setting that is not a layer, shown only while it has a meaning."""
+
+    changed = Signal()
+    estimate_requested = Signal(str)
+
+    def __init__(self) -> None:
+        self._options = [name for name in DEFAULTS if name not in CAMERA + MORE + ELSEWHERE]
+        self.editors = {name: _editor(name) for name in ("method", *self._options, *CAMERA, *MORE)}
+        self.estimate_buttons: dict[str, PushButton] = {}
+        self._rows = {name: self._row(name) for name in self.editors}
+        self.options = Fold("Method options", self._column(self._options))
+        self.camera = Fold("Camera and background", self._column(CAMERA))
+        self.more = Fold("More settings", self._column(MORE))
+        self._writing = False
+        self.editors["method"].changed.connect(self._method_chosen)
+        for editor in self.editors.values():
+            editor.changed.connect(self._edited)
+        self._show_what_applies()
+
+    def applicable(self) -> tuple[str, ...]:
+        """Name the fields that have a meaning beside what is chosen now."""
+        chosen = {name: self.editors[name].value for name in (*_TABLES, "iterations")}
+        chosen["beta"] = self.editors["beta"].rule.value
+        # A hidden choice must not bring its own options into play.
+        names = Settings.applicable(**chosen)
+        return Settings.applicable(**{name: chosen[name] for name in chosen if name in names})
+
+    def read(self) -> dict[str, Any]:
+        """Return the fields that apply and are filled in; raises `InputError` for bad text."""
+        shown = [name for name in self.applicable() if name in self.editors]
+        values = {name: self.editors[name].read() for name in shown}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def write(self, values: Mapping[str, Any], *, clear: Collection[str] = ()) -> None:
+        """Fill in ``values``, and set the other fields in ``clear`` back to their defaults."""
+        self._writing = True
+        try:
+            for name, editor in self.editors.items():
+                if name in values:
+                    editor.write(values[name])
+                elif name in clear:
+                    editor.write(None if isinstance(editor, NumberEditor) else DEFAULTS[name])
+        finally:
+            self._writing = False
+        if values.keys() & {"method", *self._options}:
+            self.options.unfold()
+        self._edited()
+
+    def yield_to(self, arrays: Collection[str]) -> None:
+        """Grey out the numbers for which an array is given."""
+        for name in self.editors.keys() & set(ARRAY_FIELDS):
+            self._rows[name].enabled = name not in arrays
+
+    def _row(self, name: str) -> Widget:
+        editor = self.editors[name]
+        if name not in ESTIMATED:
+            return editor
+        button = PushButton(text="Estimate", tooltip=f"Estimate the {name} from the image.")
+        button.clicked.connect(lambda: self.estimate_requested.emit(name))
+        self.estimate_buttons[name] = button
+        return row(editor, button, label=editor.label, tooltip=editor.tooltip)
+
+    def _column(self, names: Collection[str]) -> Widget:
+        return column(*(self._rows[name] for name in names))
+
+    def _method_chosen(self) -> None:
+        if self._writing:
+            return
+        automatic = self.editors["method"].value == "auto"
+        if automatic:  # nothing that is folded away may linger from another method
+            self.write({}, clear=self._options)
+        self.options.unfold(not automatic)
+
+    def _edited(self) -> None:
+        if not self._writing:
+            self._show_what_applies()
+            self.changed.emit()
+
+    def _show_what_applies(self) -> None:
+        method = choices.METHODS[self.editors["method"].value]
+        self.editors["method"].tooltip = as_text(method.help)
+        self.editors["noise"].offer(method.noises)
+        self.editors["acceleration"].offer(method.accelerations)
+        names = self.applicable()
+        for name in (*self._options, *CAMERA, *MORE):
+            if self._rows[name].native.isHidden() == (name in names):
+                self._rows[name].visible = name in names

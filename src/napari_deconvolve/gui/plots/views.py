@@ -1,0 +1,174 @@
+"""The pages of the plot dock. They draw records and report clicks, and compute nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Signal
+
+from napari_deconvolve.explore.record import Record
+from napari_deconvolve.gui.plots.canvas import COLOURS, GUIDE_COLOUR, Canvas, Plot, pen
+
+CURSOR_COLOUR = "#e5484d"
+SNAP_PIXELS = 6
+FEW_POINTS = 12
+_NO_TARGET = "The noise is not what the camera settings say, so 1 is not the value to expect."
+
+
+class _Pages(Canvas):
+    """Plots against the course of a run, on linked axes."""
+
+    iteration_picked = Signal(float)  # a position on the x axis
+
+    def __init__(self, timed: tuple[str, ...], **plots: Plot) -> None:
+        super().__init__(**plots)
+        self._timed = {name: plots[name] for name in timed}
+        self._first = plots[timed[0]]
+        self._zoomed, self._end = False, 1.0
+        for plot in self._timed.values():
+            plot.vb.picked.connect(self.iteration_picked)
+            plot.vb.zoomed.connect(self._zoom)
+            plot.vb.enableAutoRange(x=False)
+            if plot is not self._first:
+                plot.setXLink(self._first)
+
+    def _zoom(self, zoomed: bool) -> None:
+        self._zoomed = zoomed
+        if not zoomed:
+            self._first.setXRange(0, self._end, padding=0.03)
+
+    def _draw_timed(
+        self, runs: Mapping[Record, str], selected: Record | None, against: str, cursor: int | None
+    ) -> set[str]:
+        """Draw each run in its colour, and return the names of the plots that have a curve."""
+        curves = {record: record.curves() for record in runs}
+        ends = [curve[against][-1] for curve in curves.values() if curve]
+        self._end = max(ends, default=1.0) or 1.0
+        self._zoom(self._zoomed)
+        for name, plot in self._timed.items():
+            drawn = {record: curve for record, curve in curves.items() if name in curve}
+            plot.describe(x_label=against)
+            plot.keep_only(drawn)
+            if name != "acceleration":
+                plot.set_log_y(not any((curve[name] < 0).any() for curve in drawn.values()))
+            for record, curve in drawn.items():
+                line = pen(runs[record], 2 if record is selected else 1, dashed=record.searching)
+                dots = len(curve[name]) <= FEW_POINTS
+                plot.draw(record, curve[against], curve[name], line, dots=dots)
+            chosen = selected.chosen_iteration if selected in runs else None
+            for key, iteration in (("chosen", chosen), ("cursor", cursor)):
+                at = None
+                if iteration is not None and selected is not None and curves.get(selected):
+                    at = np.interp(
+                        iteration, *(curves[selected][x] for x in ("iteration", against))
+                    )
+                plot.guide(key, at, CURSOR_COLOUR if key == "cursor" else runs.get(selected, ""))  # type: ignore[arg-type]
+        return {name for curve in curves.values() for name in curve}
+
+
+class CurvesView(_Pages):
+    """Objective, discrepancy and acceleration factor, and the error where there is a truth."""
+
+    def __init__(self) -> None:
+        plots = {
+            "objective": Plot("Objective"),
+            "discrepancy": Plot("Discrepancy"),
+            "acceleration": Plot("Acceleration factor"),
+            "error": Plot("Relative error"),
+        }
+        super().__init__(tuple(plots), **plots)
+
+    def draw(
+        self, runs: Mapping[Record, str], selected: Record | None, against: str, cursor: int | None
+    ) -> None:
+        present = self._draw_timed(runs, selected, against, cursor)
+        self.show_only({"objective", "discrepancy", "acceleration"} | present)
+        meaningful = selected is None or selected.noise_matches
+        self.plots["discrepancy"].describe(
+            "Discrepancy" if meaningful else "Discrepancy (no target)"
+        )
+        self.plots["discrepancy"].setToolTip("" if meaningful else _NO_TARGET)
+        self.plots["discrepancy"].guide("target", 1 if meaningful else None, level=True)
+
+
+class ChoiceView(_Pages):
+    """How the stop and the weight were chosen: the rule's own curve, and the trials of β."""
+
+    beta_picked = Signal(float)
+
+    def __init__(self) -> None:
+        super().__init__(
+            ("criterion",),
+            criterion=Plot("Stopping rule"),
+            discrepancy=Plot("D(β)", log_x=True),
+            score=Plot("Rule for β", log_x=True),
+        )
+        self._betas = np.array([])
+        self.plots["discrepancy"].vb.picked.connect(self._pick_beta)
+        self.plots["score"].vb.picked.connect(self._pick_beta)
+
+    def draw(
+        self,
+        runs: Mapping[Record, str],
+        selected: Record | None,
+        against: str,
+        cursor: int | None,
+        beta_cursor: float | None,
+    ) -> None:
+        # Different rules score in different units, so only one run is shown.
+        runs = {record: colour for record, colour in runs.items() if record is selected}
+        has_rule = "criterion" in self._draw_timed(runs, selected, against, cursor)
+        self.plots["criterion"].describe(
+            "The stopping rule's score" if has_rule else "No rule scores this run's iterations"
+        )
+        trials = np.array(sorted(selected.trials) if selected in runs else []).reshape(-1, 3)
+        self._betas, scores, discrepancies = trials.T
+        if selected is None or not len(trials):
+            self.show_only({"criterion"})
+            return
+        shown = {"discrepancy"} if selected.seeks_discrepancy else {"discrepancy", "score"}
+        self.show_only(shown | ({"criterion"} if has_rule else set()))
+        for name, values in (("discrepancy", discrepancies), ("score", scores)):
+            plot = self.plots[name]
+            plot.describe(x_label="β")
+            plot.draw("trials", self._betas, values, pen(runs[selected], 2), dots=True)
+            plot.guide("chosen", selected.chosen_beta, runs[selected])
+            plot.guide("cursor", beta_cursor, CURSOR_COLOUR)
+        has_target = selected.noise_matches or selected.seeks_discrepancy
+        self.plots["discrepancy"].guide("target", 1 if has_target else None, level=True)
+        self.plots["discrepancy"].describe(
+            "D(β) (target 1)" if selected.noise_matches else "D(β) (noise not as set)"
+        )
+
+    def _pick_beta(self, log_beta: float) -> None:
+        tried = self._betas[self._betas > 0]
+        if not len(tried):
+            return
+        nearest = tried[np.argmin(abs(np.log10(tried) - log_beta))]
+        reach = SNAP_PIXELS * self.plots["discrepancy"].vb.viewPixelSize()[0]
+        is_near = abs(np.log10(nearest) - log_beta) <= reach
+        self.beta_picked.emit(float(nearest if is_near else f"{10 ** min(log_beta, 300):.3g}"))
+
+
+class TrustView(Canvas):
+    """The residuals against a unit Gaussian, and the equivalent filter against Wiener's."""
+
+    def __init__(self) -> None:
+        first, second = (f"<span style='color: {colour}'>" for colour in COLOURS[:2])
+        super().__init__(
+            residuals=Plot(f"{first}Residuals</span> and {second}unit Gaussian</span>"),
+            filters=Plot(f"{first}Equivalent filter</span> and {second}Wiener filter</span>"),
+        )
+        self.plots["residuals"].describe(x_label="standard deviations")
+        self.plots["filters"].describe(x_label="cycles per pixel; cut-off dashed")
+
+    def draw(self, assessment: Any) -> None:
+        ours, theirs = pen(COLOURS[0], 2), pen(COLOURS[1], 2)
+        edges, residuals = assessment.histogram_edges, self.plots["residuals"]
+        steps = np.repeat(edges, 2)[1:-1], np.repeat(assessment.histogram, 2)
+        residuals.draw("histogram", *steps, ours)
+        residuals.draw("gaussian", (edges[1:] + edges[:-1]) / 2, assessment.gaussian, theirs)
+        filters = self.plots["filters"]
+        filters.draw("equivalent", assessment.frequencies, assessment.equivalent_filter, ours)
+        filters.draw("wiener", assessment.frequencies, assessment.wiener_filter, theirs)
+        filters.guide("cutoff", assessment.cutoff, GUIDE_COLOUR)
