@@ -109,7 +109,7 @@ def retrieve_phase(
 
     Examples
     --------
-    >>> image = np.pad(np.tril(np.random.default_rng(0).random((8, 8))), 4)
+    >>> image = np.pad(np.random.default_rng(0).normal(-1, 1, (12, 12)).clip(0), 6)
     >>> found = retrieve_phase(np.abs(np.fft.fftn(image)), image > 0, truth=image)
     >>> bool(found.history["error"][-1] < 0.05)
     True

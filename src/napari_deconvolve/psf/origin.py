@@ -56,9 +56,9 @@ def _has_core(psf: np.ndarray) -> bool:
     rivals = psf[bright & ~core]
     if rivals.max(initial=0) > 0.8 or rivals.size > 0.3 * core.sum():
         return False
-    rim = np.ones(psf.shape, bool)
+    rim = ~core
     rim[inner] = False
-    if bright.mean() > 0.55**psf.ndim or np.median(psf[rim]) > 0.1:
+    if bright.mean() > 0.55**psf.ndim or not rim.any() or np.median(psf[rim]) > 0.1:
         return False
     # A chance spike of a random PSF has no more light around it than any other pixel.
     near = scipy.ndimage.binary_dilation(core) & ~core

@@ -75,7 +75,7 @@ def without_noise(psf: np.ndarray, noise: float) -> np.ndarray:
         mean = total / share
         # An uneven background, or faint neighbours, do not average down as white noise does.
         uneven = robust_sigma(_rim(mean, peak))
-        found = ~settled & (mean > 4 * np.maximum(noise / np.sqrt(share * np.prod(size)), uneven))
+        found = ~settled & (mean > 3 * np.maximum(noise / np.sqrt(share * np.prod(size)), uneven))
         result[found] = mean[found]
         settled |= found
     # Specks apart from the core are outliers of the noise.

@@ -135,7 +135,7 @@ def _cleaned(kernel: np.ndarray, unit: float, counts: bool, notes: list[str]) ->
 
     deficit = -kernel[negative].sum() / kernel[~negative].sum()
     noise = rim_noise(kernel)
-    if deficit >= 1 and kernel.max() < max(5 * noise, -kernel.min()):
+    if not pedestal and deficit >= 1 and kernel.max() < max(5 * noise, -kernel.min()):
         raise InputError(
             "The PSF is more negative than positive; give the image of a point source, "
             "bright on a dark ground."

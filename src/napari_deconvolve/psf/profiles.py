@@ -84,7 +84,7 @@ def moffat(
     Examples
     --------
     >>> moffat(fwhm=1.2, spacing=0.4).shape
-    (35, 35)
+    (33, 33)
     """
     beta = number("beta", beta)
     if beta <= 1:

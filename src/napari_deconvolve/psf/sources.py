@@ -93,14 +93,17 @@ def _is_hot_pixel(image: np.ndarray, position: np.ndarray) -> bool:
     """Whether the pixels that touch the brightest one here are as dark as the surroundings."""
     plane = image[tuple(position[:-2])]
     around = plane[box_around(position[-2:], 5, plane.shape)]
-    ground, noise = np.median(around), robust_sigma(around)
+    ground = np.median(around)
     box = box_around(position[-2:], 1, plane.shape)
     top = np.add(peak_index(plane[box]), [side.start for side in box])
     touching = np.add(top, [(-1, 0), (1, 0), (0, -1), (0, 1)])
     touching = touching[((touching >= 0) & (touching < plane.shape)).all(axis=1)]
     height = plane[tuple(top)] - ground
     halo = plane[tuple(touching.T)].mean() - ground
-    return bool(height > 5 * noise and halo < max(0.07 * height, min(1.5 * noise, 0.2 * height)))
+    if halo >= 0.2 * height:
+        return False
+    noise = robust_sigma(around)
+    return bool(height > 5 * noise and halo < max(0.07 * height, 1.5 * noise))
 
 
 def _prominent(

@@ -126,9 +126,12 @@ def _neighbours(
     hidden = np.zeros(shape, bool)
     own = distance_from(sources.positions[index] - corner, shape, width)
     for other in np.flatnonzero(inside & bright & (apart > 1))[:60]:
-        distance = distance_from(places[other], shape, width)
         extent = np.clip(3 * (sources.heights[other] / height) ** 0.25, 1, 4)
-        hidden |= (distance < extent) & (distance < own)
+        box = box_around(places[other], np.ceil(np.maximum(extent, 2) * width).astype(int), shape)
+        distance = distance_from(
+            places[other] - [side.start for side in box], own[box].shape, width
+        )
+        hidden[box] |= (distance < extent) & (distance < own[box])
     return hidden
 
 
