@@ -19,7 +19,7 @@ from .run import Run
 from .solvers.wiener import wiener_object
 from .tuning.noise_level import measure_noise
 
-_MARGIN_STEPS = 25
+_MARGIN_STEPS = 12
 _HISTOGRAM_EDGES = np.linspace(-6, 6, 61)
 
 

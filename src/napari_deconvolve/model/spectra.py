@@ -61,7 +61,7 @@ class Rings:
         edges = [1e-9, 1.5 * width]
         while edges[-1] <= self.radius.max():
             edges.append(max(edges[-1] + width, edges[-1] * _RING_GROWTH))
-        self._index = np.searchsorted(np.float32(edges), self.radius.ravel())
+        self._index = np.searchsorted(np.array(edges, np.float32), self.radius.ravel())
         counts = np.bincount(self._index)
         self._filled = 1 + np.flatnonzero(counts[1:])
         self.counts = counts[self._filled]
@@ -83,7 +83,7 @@ class Taper:
         self._workers = problem.threads.count
         self.energy = math.prod(float(p @ p) for p in profiles)
         """The power of white noise of variance 1."""
-        self.overlap = math.prod(len(p) * np.sum(p**4) / (p @ p) ** 2 for p in profiles)
+        self.overlap = math.prod(float(len(p) * np.sum(p**4) / (p @ p) ** 2) for p in profiles)
         """How many neighbouring frequencies hold the same information."""
 
     def modulus(self, image: np.ndarray) -> np.ndarray:

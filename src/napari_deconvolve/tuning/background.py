@@ -32,32 +32,37 @@ def fit_background(
     # Large cells would resolve patterns far below the noise of a pixel, which do not matter.
     pixels = min(int(counts.max()), 64)
     level, sigma = floor_of(means[usable], pixels, noise)
-    surface = np.full(means.shape, level)
     if sigma == 0:
         return level
-    empty = _empty(means - surface, sigma, usable)
-    if empty.sum() > 0.02 * usable.sum():
-        level = float(means[empty].mean())
+    misfit = _misfit((means - level)[usable] / sigma)
+    level = _below_glow(means, level, sigma, usable)
     if flat or usable.sum() < 12:
         return level
 
-    peak = float(np.max(image if valid is None else image[valid]))
-    share = np.mean(np.abs(means - level)[usable] < _CLIP * sigma)
-    misfit = _misfit((means - level)[usable] / sigma)
-    best = None
+    highest = float(np.max(image if valid is None else image[valid]))
+    peak = max(highest - 5 * sigma * math.sqrt(pixels), means[usable].max())  # without the noise
+    best, plain = None, np.full(means.shape, level)
     for degree in range(1, _HIGHEST_DEGREE[image.ndim] + 1):
         terms = _terms(means.shape, degree)
         if usable.sum() < 6 * len(terms) or misfit < 1.0:
             break
         axes = [legendre.legvander(centre, degree) for centre in centres]
         design = np.stack([_outer(axes, term).ravel() for term in terms], axis=1)
-        coefficients, surface, sigmas = _lower_surface(design, means, usable, pixels, noise, sigma)
+        coefficients, surface, sigmas = _lower_surface(design, means, usable, noise, sigma)
         scaled = ((means - surface) / sigmas)[usable]
-        share = np.mean(np.abs(scaled) < _CLIP)
-        # A curved surface that is the image's main feature is the object itself.
-        is_object = degree > 1 and np.ptp(surface) > 0.3 * (peak - surface.min())
-        if share > 0.4 and _misfit(scaled) < 0.85 * misfit and not is_object:
-            best, misfit = (degree, terms, coefficients), _misfit(scaled)
+        if _agreeing(scaled) < 0.4 or _misfit(scaled) > 0.85 * misfit:
+            continue
+        # A curved surface is the object itself if it is the image's main feature, or if it is
+        # a hill on a plain that much of the image rests on.
+        main_feature = np.ptp(surface) > 0.3 * (peak - surface.min())
+        height = np.max(surface - plain) / sigma
+        resting = _agreeing(((means - plain) / sigmas)[usable])
+        hill = (height > 6 and resting > 0.3) or (height > 30 and resting > 0.12)
+        if degree == 1:
+            plain = surface
+        elif main_feature or hill:
+            continue
+        best, misfit = (degree, terms, coefficients), _misfit(scaled)
     return level if best is None else _evaluate(image.shape, *best)
 
 
@@ -99,6 +104,24 @@ def _empty(residual: np.ndarray, sigma: float | np.ndarray, usable: np.ndarray) 
     return apart if apart.sum() > 0.2 * agree.sum() else agree
 
 
+def _below_glow(means: np.ndarray, level: float, sigma: float, usable: np.ndarray) -> float:
+    """Refine a flat level, leaving out also the faint glow that only a block of cells reveals."""
+    block = np.minimum(means.shape, 5)
+    for _ in range(5):
+        scaled = usable * np.clip((means - level) / sigma, -_CLIP, _CLIP)
+        glow = ndimage.uniform_filter(scaled, block) * math.sqrt(block.prod()) > _CLIP
+        empty = _empty(means - level, sigma, usable) & ~glow
+        if empty.sum() < max(0.05 * usable.sum(), 1):
+            break
+        level = float(means[empty].mean())
+    return level
+
+
+def _agreeing(scaled: np.ndarray) -> float:
+    """The share of the cells that lie on a surface, within their noise."""
+    return float(np.mean(np.abs(scaled) < _CLIP))
+
+
 def _misfit(scaled: np.ndarray) -> float:
     """The mean squared residual, in which an object counts the same however bright it is."""
     return float(np.mean(np.minimum(scaled**2, _CLIP**2)))
@@ -108,7 +131,6 @@ def _lower_surface(
     design: np.ndarray,
     means: np.ndarray,
     usable: np.ndarray,
-    pixels: int,
     noise: NoiseLevel | None,
     sigma: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

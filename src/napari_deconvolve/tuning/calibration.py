@@ -10,12 +10,12 @@ import numpy as np
 
 from ..choices import METHODS
 from ..errors import InputError
-from ..model.camera import _bad_pixels as bad_pixels
+from ..model.camera import valid_pixels
 from ..settings import Settings
 from .background import fit_background, floor_of
-from .gain import excess_noise, fit_gain, is_photon_noise
+from .gain import best_point, excess_noise, fit_gain, is_photon_noise
 from .noise_level import NoiseLevel, noise_of
-from .patches import sample_patches
+from .patches import quantile, sample_patches
 from .saturation import find_saturation
 
 
@@ -95,7 +95,7 @@ class _Frame:
         raw = np.asarray(image)
         self.image = raw.astype(np.uint8) if raw.dtype == bool else raw
         self.settings = settings
-        self.valid = _valid_pixels(image, settings)
+        self.valid, _ = valid_pixels(image, settings)
         self.patches = sample_patches(self.image, psf, self.valid, thorough=thorough)
         self.noise = noise_of(self.patches) if self.patches else None
         self.clipped = find_saturation(self.image, self.valid, self.noise)
@@ -147,9 +147,11 @@ class _Frame:
         pixel_noise = sigma * math.sqrt(pixels.shape[1])
         if contrast <= 0 or height < max(3 * pixel_noise, 1e-3 * contrast):
             return None
+        if quantile(means, 0.005) < floor - 4 * sigma - 0.2 * height:
+            return None
         # The darkest part of a scene that fills the field is no pedestal, unless it is very high.
         resting = np.mean(np.abs(means - floor) < 3 * sigma + 0.15 * height)
-        if resting < 0.15 and height < 0.5 * contrast:
+        if resting < 0.15 and height < 2 * contrast:
             return None
         return (
             f"The image rests on a level of about {floor:.4g}, of which offset and background "
@@ -158,25 +160,13 @@ class _Frame:
         )
 
 
-def _valid_pixels(image: Any, settings: Settings) -> np.ndarray | None:
-    if _is_auto(settings.saturation):
-        settings = settings.replace(saturation=None)
-    bad, _ = bad_pixels(image, settings.background, settings)
-    if bad.all():
-        raise InputError(
-            "No pixel is left: all are masked, saturated or not finite. "
-            "Check that mask is True only where pixels are bad, and the saturation level."
-        )
-    return ~bad if bad.any() else None
-
-
 def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> str | None:
     """A sentence if the noise is plainly not what the settings say."""
     consequence = "A discrepancy of 1 means nothing for this image."
     if noise.correlation:
         return (
             f"The noise of neighbouring pixels is correlated (about {noise.correlation:.2f}), as "
-            f"after resampling, compression or filtering. {consequence} Use the raw data if you can."
+            f"after resampling, compression or filtering. {consequence}"
         )
     level = noise.samples.level
     if (settings.noise or METHODS[settings.method].noises[0]) == "gaussian":
@@ -187,13 +177,14 @@ def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> str | None:
     else:
         gain = float(settings.gain)
         claimed = np.maximum(level - settings.offset, 0) / gain + (settings.read_noise / gain) ** 2
-        ratio = excess_noise(noise, np.maximum(claimed, max(0.05 * claimed.mean(), 1e-300)))
+        ratio = excess_noise(noise, claimed)
         source, remedy = "gain, offset and read noise predict", _camera_remedy(noise, settings)
     if ratio == 1:
         return None
     if ratio < 1e-3 and noise.upper_bound:
         return f"The image shows next to no noise, as if simulated or smoothed. {consequence}"
-    return f"The noise variance is {ratio:.2g} times what {source}. {consequence} {remedy}"
+    size = "far above" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):g} times"
+    return f"The noise variance is {size} what {source}. {consequence} {remedy}"
 
 
 def _camera_remedy(noise: NoiseLevel, settings: Settings) -> str:
@@ -201,11 +192,12 @@ def _camera_remedy(noise: NoiseLevel, settings: Settings) -> str:
     gain = float(settings.gain)
     if not noise.slope or abs(noise.slope * gain - 1) > 0.1 + 2 * noise.slope_error * gain:
         return "Give the camera's gain and offset, or set gain to 'auto'."
-    dark = noise.slope * settings.offset + noise.intercept  # the variance without light
+    level, variance = best_point(noise)
+    dark = variance - (level - settings.offset) / gain  # the variance without light
     if dark * gain**2 > settings.read_noise**2:
         return (
-            f"A read noise of {gain * math.sqrt(dark):.2g} would fit; a subtracted sky has the "
-            "same effect."
+            f"A read noise of about {gain * math.sqrt(dark):.3g} would fit; a subtracted sky "
+            "has the same effect."
         )
-    offset = ((settings.read_noise / gain) ** 2 - noise.intercept) / noise.slope
-    return f"An offset of {offset:.4g} would fit."
+    offset = level - variance * gain + settings.read_noise**2 / gain
+    return f"An offset of about {offset:.4g} would fit."

@@ -24,11 +24,8 @@ def fit_gain(noise: NoiseLevel, offset: float, read_noise: float) -> Gain | None
     The slope of the noise line needs neither offset nor read noise. The line through the point
     that they fix is more precise, and is taken where the image does not contradict it.
     """
-    samples = noise.samples
-    expected = noise.variance(samples.level) / noise.floor
-    weights = samples.freedom / expected**2
-    signal = float(np.average(samples.level, weights=weights)) - offset
-    variance = float(np.average(samples.variance, weights=weights))
+    level, variance = best_point(noise)
+    signal = level - offset
     anchored = None
     if signal > 0.02 * math.sqrt(variance) or read_noise > 0:
         # The positive root of variance·g² − signal·g − read_noise² = 0.
@@ -36,12 +33,22 @@ def fit_gain(noise: NoiseLevel, offset: float, read_noise: float) -> Gain | None
         anchored = (signal + root) / (2 * variance)
     if noise.slope > 0:
         allowed = min(2.5 * noise.slope_error + 0.01 * noise.slope, 0.6 * noise.slope)
+        if offset and read_noise:  # someone who knows both is doubted only on strong evidence
+            allowed = max(2 * allowed, 0.3 * noise.slope)
         if not anchored or abs(1 / anchored - noise.slope) > allowed:
             return Gain(1 / noise.slope, noise.slope_error / noise.slope, False)
     if not anchored:
         return None
-    confirmed = 0 < noise.slope_error < 0.05 * noise.slope
-    return Gain(anchored, math.sqrt(2 / samples.freedom.sum()), not confirmed)
+    confirmed = 0 < noise.slope_error < 0.05 * noise.slope and abs(noise.slope * anchored - 1) < 0.1
+    return Gain(anchored, math.sqrt(2 / noise.samples.freedom.sum()), not confirmed)
+
+
+def best_point(noise: NoiseLevel) -> tuple[float, float]:
+    """The level and the variance at which the noise line is known best."""
+    samples = noise.samples
+    weights = samples.freedom * (noise.floor / noise.variance(samples.level)) ** 2
+    weights /= weights.sum()
+    return float(weights @ samples.level), float(weights @ samples.variance)
 
 
 def is_photon_noise(noise: NoiseLevel) -> bool:
@@ -58,12 +65,11 @@ def is_photon_noise(noise: NoiseLevel) -> bool:
 
 
 def excess_noise(noise: NoiseLevel, claimed: np.ndarray | float) -> float:
-    """The measured variance over the one claimed for each sample; 1 unless they plainly differ.
-
-    This is the discrepancy that the true object would have.
-    """
+    """The measured variance over the one claimed for each sample; 1 unless they plainly differ."""
     samples = noise.samples
-    ratio = float(np.mean(noise.variance(samples.level) / claimed))
+    weights = samples.freedom / (noise.variance(samples.level) + claimed)
+    measured = float(weights @ samples.variance)
+    ratio = measured / max(float(np.sum(weights * claimed)), 1e-9 * measured)
     allowed = math.log(1.2) + 4 * math.sqrt(2 / samples.freedom.sum())
     if abs(math.log(ratio)) < allowed or (ratio > 1 and noise.upper_bound):
         return 1.0

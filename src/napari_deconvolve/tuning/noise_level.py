@@ -198,9 +198,11 @@ def _colour(power: np.ndarray, patches: Patches) -> tuple[float, float]:
     coarse = power[:, -max(2, n // 8) :].sum(axis=1)
     calm = power[coarse <= quantile(coarse, 0.3)]
     spectrum = calm.mean(axis=0)
-    # An object has no more power in fine components than in coarser ones.
-    bound = np.minimum.accumulate((spectrum / patches.transfer)[::-1])[::-1]
-    noise_only = bound * patches.transfer < 0.1 * spectrum
+    # An object has no more power in a component than in those passed 10 to 200 times as well.
+    contrast = patches.transfer / patches.transfer[:, None]
+    witnesses = (contrast > 10) & (contrast < 200)
+    leak = (witnesses * np.log(spectrum / contrast)).sum(axis=1) / np.maximum(witnesses.sum(1), 1)
+    noise_only = witnesses.any(axis=1) & (np.exp(leak) < 0.12 * spectrum)
     noise_only[-max(2, n // 8) :] = False
     if np.count_nonzero(noise_only) < 8:
         return 0.0, 1.0

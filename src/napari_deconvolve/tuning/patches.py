@@ -135,7 +135,7 @@ def _components(
 def _core(psf: np.ndarray, half: int = 24) -> np.ndarray:
     """The part around the peak of a large PSF, faded out so that the cut adds no sharp edge."""
     peak = np.unravel_index(np.argmax(psf), psf.shape)
-    for axis, centre in enumerate(peak):
+    for axis, centre in enumerate(map(int, peak)):
         if psf.shape[axis] > 2 * half + 1:
             index = np.arange(max(centre - half, 0), min(centre + half + 1, psf.shape[axis]))
             fade = np.cos(np.pi / 2 * (index - centre) / (half + 1)) ** 2
