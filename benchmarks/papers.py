@@ -226,6 +226,22 @@ def biggs(plots: Path, draws: int) -> None:
     table("Biggs and Andrews, Table 1", header, rows)
 
 
+def retrieval(plots: Path, draws: int) -> None:
+    """Gerchberg–Saxton magnitude retrieval, with the cameraman padded to 256²."""
+    truth = np.pad(skimage.data.camera().reshape(128, 4, 128, 4).mean((1, 3)), 64)
+    known = np.angle(np.fft.fftn(truth)), np.pad(np.ones((128, 128), bool), 64)
+
+    def error(name: str | None, count: int) -> np.ndarray:
+        fields = {"acceleration": name, "iterations": count, "truth": truth}
+        return nd.retrieval.retrieve_magnitude(*known, **fields).history["error"]
+
+    plain, rows = error(None, 1500), []
+    for name in ("biggs-andrews", "biggs-andrews-2"):
+        worth = np.count_nonzero(plain > error(name, 70)[-1]) + 1
+        rows.append([name, 70, worth, f"{worth / 70:.1f}"])
+    table("Magnitude retrieval", ["acceleration", "iterations", "worth", "gain"], rows)
+
+
 def bonettini(plots: Path, draws: int) -> None:
     """The interior point against RL, counted in blurs and adjoints."""
 
@@ -266,7 +282,10 @@ def bonettini(plots: Path, draws: int) -> None:
     table("Bonettini and Serafini", ["image", "method", "goal", "cost", "least, %", "cost"], rows)
 
 
-PARTS = {p.__name__: p for p in (lanteri, biggs, wiener_stop, stagliano, bonettini, hypersurface)}
+PARTS = {
+    p.__name__: p
+    for p in (lanteri, biggs, retrieval, wiener_stop, stagliano, bonettini, hypersurface)
+}
 NEED_DATA = {"stagliano", "bonettini", "hypersurface"}
 
 if __name__ == "__main__":

@@ -130,16 +130,17 @@ def _newton_direction(
     x, w = point.x, point.w
     perturbation = _perturbation(space, point)
     hessian, diagonal = space.objective.hessian(point.image, point.blurred)
+    stiffness = space.unknowns(diagonal) / space.scale
     barrier, right_side = w / x, perturbation / x - point.gradient
     dx, inner = yield from _conjugate_gradients(
         lambda vector: space.unknowns(hessian(space.to_object(vector))) + barrier * vector,
-        space.unknowns(diagonal) / space.scale + barrier,
+        stiffness + barrier,
         right_side,
         # The second bound keeps a wide gap x·w from excusing a poor direction.
         _FORCING * min(point.merit(), _norm(right_side)),
     )
     # The residual barely notices the outer margin, whose errors would block the step.
-    np.clip(dx, -x / 2, x / 2, out=dx, where=space.weights < _BARELY_SEEN)
+    np.clip(dx, -x / 2, x / 2, out=dx, where=(space.weights < _BARELY_SEEN) & (stiffness < barrier))
     return dx, perturbation / x - w - barrier * dx, inner
 
 

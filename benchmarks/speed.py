@@ -1,0 +1,209 @@
+"""Time the library beside its peers: ``python benchmarks/speed.py [PART ...]``.
+
+Run it on an idle machine. deconwolf takes part if `dw` is on the PATH, and RedLionfish if it is
+installed. Only ratios from one run mean anything.
+"""
+
+import argparse
+import math
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.fft
+import speed_peers as peers
+import tifffile
+from common import SHARED_DATA, machine, table
+
+import napari_deconvolve as nd
+from napari_deconvolve import samples
+from napari_deconvolve.choices import METHODS
+from napari_deconvolve.model.slabs import core_count
+from napari_deconvolve.run import Run
+
+ACCELERATED = nd.Settings(method="rl", acceleration="biggs-andrews")
+
+
+def widefield(shape: tuple[int, int, int]) -> np.ndarray:
+    """The optics of dapi_001.tif, whose PSF passes every frequency of the grid."""
+    optics = {"na": 1.45, "wavelength": 0.461, "immersion_index": 1.512}
+    return nd.psf.widefield(**optics, spacing=(0.3, 0.13, 0.13), shape=shape)
+
+
+def counts(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).poisson(200, shape).astype(np.float32)
+
+
+def cases() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    moffat, stack_psf = nd.psf.moffat(fwhm=3, shape=(63, 63)), widefield((31, 63, 63))
+    found = {
+        "256²": (counts((256, 256)), moffat),
+        "2048²": (counts((2048, 2048)), moffat),
+        "64×256×256": (counts((64, 256, 256)), stack_psf),
+        "64×512×512": (counts((64, 512, 512)), stack_psf),
+    }
+    if (dapi := SHARED_DATA / "micro" / "dapi_001.tif").exists():
+        found["dapi_001"] = tifffile.imread(dapi).astype(np.float32), widefield((79, 181, 181))
+    return found
+
+
+def repeats(image: np.ndarray) -> int:
+    return 200 if image.size < 1e5 else 5
+
+
+def ours(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> tuple[float, float, tuple]:
+    """Return the mean seconds of an iteration, those to the first image, and the grid."""
+    began = time.perf_counter()
+    run = Run(image, psf, settings.replace(iterations=2 * repeats(image) + 1))
+    times = [time.perf_counter() for _ in run]
+    return np.diff(times).mean(), times[0] - began, run.problem.geometry.grid
+
+
+def theirs(peer: peers.Timed | None, image: np.ndarray) -> float:
+    """Return the seconds of an iteration, from the difference between two runs."""
+    if peer is None:
+        return math.nan
+    count = repeats(image) * (4 if peer(1)[0] < 1.5 else 1)
+    few = peer(1)[0]
+    return (peer(1 + count)[0] - few) / count
+
+
+def bare_transforms(grid: tuple[int, ...]) -> float:
+    array, times = np.ones(grid, np.float32), []
+    for _ in range(repeats(array)):
+        began = time.perf_counter()
+        for _ in range(2):
+            spectrum = scipy.fft.rfftn(array, workers=core_count())
+            scipy.fft.irfftn(spectrum, grid, workers=core_count())
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def iterations(plots: Path) -> None:
+    """An iteration of accelerated RL, with its diagnostics, beside each peer's."""
+    for boundary in ("free", "periodic"):
+        periodic, rows = boundary == "periodic", []
+        for name, (image, psf) in cases().items():
+            if periodic and name == "dapi_001":
+                continue
+            own, first, grid = ours(image, psf, ACCELERATED.replace(boundary=boundary))
+            other = (peers.red_lionfish if periodic else peers.scikit_image)(image, psf)
+            times = theirs(peers.deconwolf(image, psf, periodic), image), theirs(other, image)
+            ratios = ["–" if math.isnan(t) else f"{t / own:.2f}×" for t in times]
+            ratios.append(f"{bare_transforms(grid) / own:.2f}×")
+            rows.append([name, f"{1e3 * own:.1f} ms", *ratios, f"{first:.2f} s"])
+        other_name = "RedLionfish" if periodic else "scikit-image"
+        header = ["case", "ours", "deconwolf", other_name, "four transforms", "first image"]
+        table(f"An iteration, {boundary} boundary: their time over ours", header, rows)
+
+
+def methods(plots: Path) -> None:
+    """An iteration of each method over one of accelerated RL."""
+    penalty = {"penalty": "hypersurface", "beta": 1e-3}
+    variants = {
+        "SGP": nd.Settings(method="sgp"),
+        "accelerated RL, hypersurface": ACCELERATED.replace(**penalty),
+        "SGP, hypersurface": nd.Settings(method="sgp", **penalty),
+    }
+    rows = []
+    for name, (image, psf) in list(cases().items())[:3]:
+        base = ours(image, psf, ACCELERATED)[0]
+        rows.append([name, *(f"{ours(image, psf, v)[0] / base:.2f}×" for v in variants.values())])
+    table("An iteration over one of accelerated RL", ["case", *variants], rows)
+
+
+def scaling(plots: Path) -> None:
+    """Time and peak memory for each voxel of the grid, at two sizes ten times apart."""
+    psf, rows = widefield((31, 63, 63)), []
+    for boundary in ("free", "periodic"):
+        for shape in ((64, 256, 256), (160, 512, 512)):
+            image, settings = counts(shape), ACCELERATED.replace(boundary=boundary)
+            seconds, _, grid = ours(image, psf, settings)
+            tracemalloc.start()
+            nd.deconvolve(image, psf, settings=settings, iterations=3)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            each = [f"{1e9 * seconds / math.prod(grid):.1f}", f"{peak / math.prod(grid):.1f}"]
+            rows.append([boundary, "×".join(map(str, shape)), *each])
+    table("For each voxel of the grid", ["boundary", "image", "ns an iteration", "bytes"], rows)
+    code = "import napari_deconvolve as nd; nd.deconvolve"
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True)
+    print(f"\nStarting Python and importing the solvers: {time.perf_counter() - began:.2f} s")
+
+
+def race(plots: Path) -> None:
+    """Error against seconds, set-up included, on a widefield stack lit from outside the field."""
+    scene = samples.cell(shape=(48, 192, 192))
+    image, psf = scene.image.astype(np.float32), scene.psf
+    truth = scene.truth + scene.background  # The peers take no background, so nobody is told it.
+
+    def error(result: np.ndarray) -> float:
+        return float(np.linalg.norm(result - truth) / np.linalg.norm(truth))
+
+    curves = {}
+    for name, peer, stops in (
+        ("deconwolf", peers.deconwolf(image, psf), (10, 20, 30, 40, 55, 75, 100)),
+        ("scikit-image", peers.scikit_image(image, psf), (1, 5, 20)),
+        ("RedLionfish", peers.red_lionfish(image, psf), (1, 5, 20, 60)),
+    ):
+        if peer is not None:
+            curves[name] = [(seconds, error(result)) for seconds, result in map(peer, stops)]
+    variants = {f"rl, {name}": {"method": "rl", "acceleration": name} for name in RACING}
+    variants |= {name: {"method": name} for name in METHODS if name != "auto"}
+    for name, fields in variants.items():
+        curves[name], spent = [], 0.0
+        limit = {} if name == "wiener" else {"iterations": 1000}
+        began = time.perf_counter()
+        for progress in Run(image, psf, nd.Settings(**fields, **limit)):
+            spent += time.perf_counter() - began
+            curves[name].append((spent, error(progress.image())))
+            if spent > 8:
+                break
+            began = time.perf_counter()
+    seconds, automatic = peers.timed(lambda _: nd.deconvolve(image, psf).image)(0)
+    curves["auto"] = [(seconds, error(automatic))]
+    report_race(curves, plots)
+
+
+RACING = "power", "line-search", "biggs-andrews", "biggs-andrews-2", "nesterov"
+
+
+def report_race(curves: dict[str, list[tuple[float, float]]], plots: Path) -> None:
+    their_time, goal = min(curves.get("deconwolf") or curves["rl"], key=lambda point: point[1])
+    figure, axis = plt.subplots(figsize=(9, 4.5), layout="constrained")
+    axis.set_prop_cycle(color=plt.colormaps["tab20"].colors)
+    rows = []
+    for name, curve in curves.items():
+        seconds, errors = np.transpose(curve)
+        reached = seconds[errors <= goal]
+        share = f"{reached[0] / their_time:.2f}" if reached.size else "not reached"
+        rows.append([name, f"{100 * errors.min():.1f}", f"{seconds[errors.argmin()]:.1f}", share])
+        axis.semilogx(seconds, 100 * errors, "o--" if len(curve) < 10 else "-", label=name)
+    axis.set(xlabel="seconds, set-up included", ylabel="error, %", ylim=(None, 100))
+    figure.legend(loc="outside right center")
+    figure.savefig(plots / "speed-race.png", dpi=80)
+    header = [
+        "method",
+        "least error, %",
+        "at second",
+        f"time to {goal:.1%} over {their_time:.1f} s",
+    ]
+    table("The race", header, rows)
+
+
+PARTS = {part.__name__: part for part in (iterations, methods, scaling, race)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--plots", type=Path, default=Path("build"), help="folder for the plot")
+    arguments = parser.parse_args()
+    arguments.plots.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    for part in arguments.parts or PARTS:
+        PARTS[part](arguments.plots)
