@@ -55,7 +55,7 @@ def automatic_solve(
         return Solve(problem, settings, _nearest(problem, pilot.best.x, settings), phase=phase)
     pieces = [] if settings.keep_flux else sample(problem, settings)
     if not pieces:
-        return Solve(problem, limited, _TwinRule(twin_of(problem), limited), phase=phase)
+        return Solve(problem, limited, _TwinRule(problem, limited), phase=phase)
     risk = yield from _judge(pieces, limited.iterations or LIMIT)
     reason = _sentence(limited, risk, f" in {len(pieces)} samples of the frame")
     return Solve(problem, switched(settings, iterations=risk.best), Count(reason), phase=phase)
@@ -65,8 +65,8 @@ def find_reference(
     problem: Problem, settings: Settings
 ) -> Generator[Solve | None, None, Reference]:
     """Run Richardson–Lucy and its twin to twice the best iteration, where little bias is left."""
-    pilot, twin = pilot_settings(settings), twin_of(problem)
-    rule = _TwinRule(twin, pilot)
+    pilot = pilot_settings(settings)
+    rule = _TwinRule(problem, pilot)
     run = Solve(problem, pilot, rule, phase="search")
     yield from run
     run.extend(max(min(2 * run.best.iteration + 2, LIMIT) - run.iteration, 1))
@@ -76,7 +76,7 @@ def find_reference(
         yield step
     field = problem.geometry.field
     x = run.estimate.x[field].copy()
-    return Reference(twin, x, rule.twin_x[field] - x)
+    return Reference(rule.twin, x, rule.twin_x[field] - x)
 
 
 def pilot_settings(settings: Settings) -> Settings:
@@ -102,7 +102,7 @@ def switched(settings: Settings, **changes: Any) -> Settings:
 
 def twin_of(problem: Problem, seed: int = 0) -> Problem:
     """Return the same problem with a second draw of its noise added to the data."""
-    problem.seen  # noqa: B018  # Computed now, so that the copy shares it.
+    _ = problem.seen, problem.level  # Computed now, so that the twin shares them.
     twin = copy.copy(problem)
     if problem.psf.kernel.size > 1 or problem.settings.penalty:
         # Without blur nothing tells noise from detail, which only a penalty is asked to do.
@@ -111,19 +111,20 @@ def twin_of(problem: Problem, seed: int = 0) -> Problem:
     return twin
 
 
-def _iterates(problem: Problem, settings: Settings, start: np.ndarray) -> Iterator[np.ndarray]:
-    return (estimate.x for estimate in solve(problem, settings, start) if estimate)
+def _iterates(problem: Problem, settings: Settings) -> Iterator[np.ndarray]:
+    return (estimate.x for estimate in solve(problem, settings) if estimate)
 
 
 class _TwinRule(Rule):
     """Advances the twin beside the solve that it watches."""
 
-    def __init__(self, twin: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self._settings = settings
-        self._field = twin.geometry.field
-        self._risk = Risk()
+        self._field = problem.geometry.field
+        self.twin = twin_of(problem)
+        self._risk = Risk(self.twin.data - problem.data)
         self._copies: dict[int, np.ndarray] = {}
-        self.twins = _iterates(twin, settings, twin.start())
+        self.twins = _iterates(self.twin, settings)
 
     def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
         risk, last = self._risk, iteration == self._settings.iterations
@@ -137,28 +138,29 @@ class _TwinRule(Rule):
         if not (last or risk.verdict):
             return None
         self.kept = Kept(risk.best, self._copies[risk.best])
-        self._copies, self._risk = {}, Risk()
         return _sentence(self._settings, risk)
 
 
 def _judge(pieces: list[Piece], limit: int) -> Generator[None, None, Risk]:
     """Run the pieces and their twins side by side until the best iteration has passed."""
-    runs: list[Any] = []
+    runs, twin_runs, draws = [], [], []
     for seed, piece in enumerate(pieces):
-        own = piece.problem
-        runs.append([_iterates(p, own.settings, own.start()) for p in (own, twin_of(own, seed))])
+        own, twin = piece.problem, twin_of(piece.problem, seed)
+        runs.append(_iterates(own, own.settings))
+        twin_runs.append(_iterates(twin, own.settings))
+        draws.append(own.extend(twin.data - own.data))
         yield None
-    risk = Risk()
+
+    def joined(arrays: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(pieces, arrays, strict=True)
+        return np.concatenate([(piece.scale * array[piece.core]).ravel() for piece, array in pairs])
+
+    risk = Risk(joined(draws))
     for iteration in range(1, limit + 1):
-        pairs = [[next(run) for run in pair] for pair in runs]
+        estimates, twins = [next(run) for run in runs], [next(run) for run in twin_runs]
         if iteration == limit or risk.is_due(iteration):
-            x, twin_x = (
-                np.concatenate(
-                    [(p.scale * x[p.core]).ravel() for p, x in zip(pieces, side, strict=True)]
-                )
-                for side in zip(*pairs, strict=True)
-            )
-            risk.add(iteration, x, twin_x - x, last=iteration == limit)
+            x = joined(estimates)
+            risk.add(iteration, x, joined(twins) - x, last=iteration == limit)
         if risk.verdict:
             break
         yield None

@@ -14,7 +14,7 @@ from .automatic import automatic_solve, switched
 from .beta import at_beta, find_beta, unseen
 from .existence import fit_of
 from .solve import Solve
-from .stopping import Converged, OnTarget, Count, Discrepancy, Kept, Least, Rule
+from .stopping import Converged, Count, Discrepancy, Kept, Least, OnTarget, Rule
 
 Plan = Generator[Solve | None, None, Solve]
 

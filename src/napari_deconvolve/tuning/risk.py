@@ -11,7 +11,7 @@ with a reference that gains from positivity as the iterates do.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,6 +31,11 @@ _POINT_CORRELATION = 0.6
 # An estimate that changes by less than this share of its contrast has settled.
 _SETTLED = 1e-4
 
+# A few bright sources can rule the error and pay for grain all over the sky. So noise counts this
+# many times once it is as many times the data's in most of the field, and a like share of what
+# is to be seen there.
+_GRAIN = 3.0
+
 
 def squared_distance(first: np.ndarray, second: np.ndarray) -> float:
     """Return ‖first − second‖²."""
@@ -43,13 +48,18 @@ class _Checkpoint:
     iteration: int
     x: np.ndarray
     noise: np.ndarray
-    # With each checkpoint from this one on: ‖xᵢ − xⱼ‖² + 2·⟨nᵢ, nⱼ⟩, and its second term.
-    risks: list[float] = field(default_factory=list)
-    shared: list[float] = field(default_factory=list)
+    # ‖xᵢ − xⱼ‖² and 2·⟨nᵢ, nⱼ⟩ with the checkpoint before the latest, and with the latest.
+    before: tuple[float, float] = (0.0, 0.0)
+    latest: tuple[float, float] = (0.0, 0.0)
 
 
 class Risk:
     """Follows the iterates of an accelerated run, and says when the best one has passed.
+
+    Parameters
+    ----------
+    draw
+        The noise that was added to the twin's data, laid out as the iterates will be.
 
     Attributes
     ----------
@@ -61,11 +71,12 @@ class Risk:
         The noise that the last steps added, over the error that they otherwise removed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, draw: np.ndarray) -> None:
         self.best = 1
         self.verdict: str | None = None
         self.balance = 0.0
-        self._points = False
+        self._draw = _local_variances(draw)
+        self._points = self._grainy = False
         self._path: list[_Checkpoint] = []
 
     @property
@@ -82,12 +93,12 @@ class Risk:
         path = self._path
         path.append(_Checkpoint(iteration, x, noise))
         for point in path:
-            point.shared.append(2 * dot(point.noise, noise))
             distance = 0.0 if point.x is x else squared_distance(point.x, x)
-            point.risks.append(distance + point.shared[-1])
+            point.before, point.latest = point.latest, (distance, 2 * dot(point.noise, noise))
         if len(path) == 1:
             return
-        change = path[-2].risks[-1] - path[-2].shared[-1]
+        path[-1].before = path[-2].latest
+        change = path[-2].latest[0]
         mean = total(x) / x.size
         contrast = squared_distance(x, np.asarray(mean, x.dtype))
         rounding = (10 * float(np.finfo(x.dtype).eps) * mean) ** 2 * x.size
@@ -95,22 +106,41 @@ class Risk:
             self.best, self.verdict = path[-2].iteration, "the image no longer changes"
             return
 
+        self._grainy = self._grainy or self._is_grainy(x, noise)
         reach = _EXTRAPOLATION / math.log((iteration + 1) / (path[-2].iteration + 1))
-        risks = [(1 + reach) * point.risks[-1] - reach * point.risks[-2] for point in path[:-1]]
-        risks.append((1 + reach) * path[-1].risks[-1] - reach * path[-2].risks[-1])
-        gained = (1 + 2 * reach) * change
-        self.balance = max(1 + (risks[-1] - risks[-2]) / gained, 0.0)
-        index = int(np.argmin(risks))
+        risks = self._risks(reach)
+        self.balance = max(1 + float(risks[-1] - risks[-2]) / ((1 + 2 * reach) * change), 0.0)
+        index = int(risks.argmin())
         turned = index < len(path) - 1
         if turned and not self._points:
             self._points = _roughness(x) > 2 * (1 - _POINT_CORRELATION) * contrast
         if self._points and not last:
-            index = int(np.argmin([point.risks[-1] for point in path]))
+            index = int(self._risks(0.0).argmin())
             turned = iteration >= _POINT_PATIENCE * path[index].iteration
         self.best = path[index].iteration
-        if turned:
+        if turned and self._grainy:
+            self.verdict = "later iterations fill the faint parts with noise for little more detail"
+        elif turned:
             self.verdict = "later iterations add more noise than detail"
-        del path[: max(min(index - 1, len(path) - 2), 0)]
+        del path[: max(index - 1, 0)]
+
+    def _risks(self, reach: float) -> np.ndarray:
+        """Return each candidate's risk against a reference `reach` last steps beyond the latest."""
+        before, latest = np.array([(p.before, p.latest) for p in self._path]).swapaxes(0, 1)
+        distance, shared = (latest + reach * (latest - before)).T
+        return distance + (_GRAIN if self._grainy else 1) * shared
+
+    def _is_grainy(self, x: np.ndarray, noise: np.ndarray) -> bool:
+        grain = _local_variances(noise)
+        amplified = np.count_nonzero(grain > _GRAIN**2 * self._draw) > grain.size / 2
+        return amplified and np.count_nonzero(_GRAIN * grain > _local_variances(x)) > grain.size / 2
+
+
+def _local_variances(array: np.ndarray, length: int = 12, most: int = 1000) -> np.ndarray:
+    """Return the variances of short runs of pixels, spread evenly over the array."""
+    length = min(length, array.size)
+    firsts = np.linspace(0, array.size - length, min(array.size // length, most), dtype=int)
+    return array.flat[firsts[:, None] + np.arange(length)].var(axis=1)
 
 
 def _roughness(x: np.ndarray) -> float:
