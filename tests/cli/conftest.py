@@ -2,14 +2,21 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import typer
 from scipy import ndimage
 
 import napari_deconvolve as nd
-from napari_deconvolve.cli import main
+from napari_deconvolve.cli import app
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Built once: declaring the flags takes longer than most of the runs here."""
+    return typer.main.get_command(app)
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
+def cli(command, tmp_path, monkeypatch, capsys):
     """Run a command in an empty folder. Text is split at spaces; a path or a list is not."""
     monkeypatch.chdir(tmp_path)
 
@@ -18,7 +25,7 @@ def cli(tmp_path, monkeypatch, capsys):
         for part in parts:
             words += part.split() if isinstance(part, str) else np.atleast_1d(part).tolist()
         with pytest.raises(SystemExit) as ending:
-            main([str(word) for word in words])
+            command([str(word) for word in words])
         out, err = capsys.readouterr()
         assert (ending.value.code or 0) == status, out + err
         return SimpleNamespace(out=out, err=err)

@@ -64,7 +64,7 @@ def test_bad_pixels_are_ignored_and_counted(through, method):
     np.save("mask.npy", mask)
     result = through(image, gaussian(1.5), "--mask mask.npy", method=method, iterations=3)
     np.testing.assert_allclose(result, clean, atol=0.05 * clean.max())
-    assert "ignored" in through.said
+    assert "Ignored 3 of" in through.said
 
 
 def test_very_few_counts(through):
@@ -82,9 +82,11 @@ def test_the_result_scales_with_the_image(through, factor):
 @pytest.mark.parametrize(("offset", "dtype"), [(0, "f4"), (100, "u2")])
 def test_noise_below_zero_does_not_bias_a_star(through, offset, dtype):
     noise = np.random.default_rng(0).normal(0, 5, (33, 33))
-    image = np.rint(star(5000) + noise + offset).astype(dtype)
+    image = np.rint(star(2e4) + noise + offset).astype(dtype)
     result = through(image, gaussian(1.5), f"--offset {offset} --read-noise 5", iterations=40)
-    assert result[12:21, 12:21].sum() == pytest.approx(5000, rel=0.03)
+    assert result[12:21, 12:21].sum() == pytest.approx(2e4, rel=0.02)
+    clipping_bias = np.maximum(noise, 0).sum()
+    assert abs(result.sum() - 2e4) < 0.6 * clipping_bias
 
 
 def test_a_one_pixel_psf_gives_the_input(through):

@@ -114,7 +114,7 @@ def test_results_plots_and_the_psf_in_the_folder_are_not_taken_for_images(cli, n
     command = ("run night --psf night/psf.fits -o night --plot", QUICK)
     assert "1 image: 1 done." in cli(*command).out
     assert "1 image: 1 done earlier." in cli(*command).out
-    assert nd.read("night/frame0_convergence.png").data.std() > 0
+    assert nd.read("night/frame0_deconvolved_convergence.png").data.std() > 0
 
 
 def test_a_folder_as_one_stack_plane_by_plane(cli, night):

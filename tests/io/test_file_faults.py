@@ -112,6 +112,26 @@ def test_a_header_that_claims_an_enormous_image_allocates_nothing(tmp_path, name
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize(
+    ("keyword", "value"), [("NAXIS", 999999999), ("NAXIS3", -1), ("GCOUNT", -1), ("NAXIS1", 1.5)]
+)
+def test_impossible_fits_sizes_are_named(tmp_path, keyword, value):
+    path = save_stack(tmp_path / "a.fits", STACK)
+    start = f"{keyword:8}= ".encode()
+    path.write_bytes(re.sub(start + b".{20}", start + f"{value:20}".encode(), path.read_bytes()))
+    with pytest.raises(InputError, match=f"a.fits.*{keyword} is"):
+        read(path)
+
+
+@pytest.mark.parametrize("attribute", ["SizeZ", "PlaneCount"])
+def test_ome_xml_that_claims_billions_of_planes(tmp_path, attribute):
+    path = save_stack(tmp_path / "ome.tif", STACK)
+    xml = tifffile.tiffcomment(path).replace(f'{attribute}="6"', f'{attribute}="2000000000"')
+    tifffile.tiffcomment(path, xml)
+    with pytest.raises(InputError, match="claims 2,000,000,000 planes, and has 6"):
+        read(path)
+
+
 def test_an_image_larger_than_memory_can_only_be_read_lazily(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", STACK)
     monkeypatch.setattr(pixels, "_SHARE_OF_FREE_MEMORY", 1e-12)

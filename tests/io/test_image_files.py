@@ -132,6 +132,36 @@ def test_png_keeps_sixteen_bits(tmp_path, shape, axes):
     assert np.array_equal(image.data, ramp(*shape) * 301)
 
 
+def test_planes_appended_one_at_a_time_are_one_stack(tmp_path):
+    for plane in ramp(5, 6, 7):
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
+    image = read(tmp_path / "a.tif")
+    assert image.axes == "ZYX"
+    assert np.array_equal(image.data, ramp(5, 6, 7))
+
+
+def test_an_ome_set_of_files_is_one_image(tmp_path):
+    entries = "".join(
+        f'<TiffData FirstC="{n}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="c{n}.ome.tif">urn:uuid:{n}</UUID></TiffData>'
+        for n in range(2)
+    )
+    sizes = 'SizeX="7" SizeY="6" SizeC="2" SizeZ="1" SizeT="1"'
+    for n, plane in enumerate(ramp(2, 6, 7)):
+        xml = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{n}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            f'DimensionOrder="XYCZT" {sizes}>{entries}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(tmp_path / f"c{n}.ome.tif", plane, description=xml, metadata=None)
+    for path in (tmp_path, tmp_path / "c1.ome.tif"):
+        assert read(path).axes == "CYX"
+        assert np.array_equal(read(path).data, ramp(2, 6, 7))
+    (tmp_path / "c1.ome.tif").unlink()
+    with pytest.raises(InputError, match="lacks 1 of its 2 planes"):
+        read(tmp_path / "c0.ome.tif")
+
+
 def test_planes_are_stacked_in_natural_order(tmp_path):
     for number in (10, 2, 1):
         np.save(tmp_path / f"z{number}.npy", np.full((4, 5), number))

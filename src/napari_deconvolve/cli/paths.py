@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.files import extension, format_of, images_in, stem
+from ..io.files import extension, format_of, images_in, one_of_each_set, stem
 from ..io.planes import natural_order
 from ..io.saving import writable_format
 
@@ -49,7 +49,7 @@ def find_inputs(words: Sequence[str], *, stack: bool, others: Iterable[Path] = (
                 found.setdefault(path.resolve(), path)
     if not found:
         raise InputError(f"No image matches {' '.join(words)}. Check the names.")
-    return list(found.values())
+    return one_of_each_set(found.values())
 
 
 def name_results(inputs: Sequence[Path], output: Path, kind: str | None) -> list[Path]:

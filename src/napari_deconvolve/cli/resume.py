@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.files import format_of, images_in, inspect
+from ..io.files import format_of, images_in, inspect, set_of
 from ..version import __version__
 
 _CAUSES = {
@@ -22,12 +22,9 @@ _CAUSES = {
 
 
 def input_digest(path: Path) -> str:
-    """The SHA-256 of a file; of a Zarr store, that of its files' names, sizes and times."""
-    if path.is_file():
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+    """The SHA-256 of an image's files; for a Zarr store, of their names, sizes and times."""
     digest = hashlib.sha256()
-    if format_of(path):
+    if path.is_dir() and format_of(path):
         for folder, inner, names in os.walk(path):
             inner.sort()
             for chunk in (Path(folder, name) for name in sorted(names)):
@@ -35,8 +32,10 @@ def input_digest(path: Path) -> str:
                 digest.update(os.fsencode(chunk.relative_to(path).as_posix()))
                 digest.update(f" {status.st_size} {status.st_mtime_ns}\n".encode())
     else:
-        for plane in images_in(path):
-            digest.update(input_digest(plane).encode())
+        for member in filter(Path.is_file, images_in(path)) if path.is_dir() else set_of(path):
+            with member.open("rb") as file:
+                while block := file.read(2**20):
+                    digest.update(block)
     return digest.hexdigest()
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
+from ..io.files import set_of
 from .flags import with_options
 from .paths import ENDINGS, find_inputs, name_results, plot_path, protect
 from .process import Processor
@@ -60,7 +61,8 @@ def run(
         raise InputError("There is no PSF. Add --psf FILE, or --psf-model and its flags.")
     sources = find_inputs(images, stack=request.stack, others=[*request.files, output])
     targets = name_results(sources, output, format)
-    protect([*sources, *request.files], [*targets, *map(plot_path, targets if plot else ())])
+    members = [member for source in sources for member in set_of(source)]
+    protect([*members, *request.files], [*targets, *map(plot_path, targets if plot else ())])
     processor = Processor(request, request.fingerprints(), overwrite, plot)
     pending = _still_to_do(dict(zip(sources, targets, strict=True)), processor, quiet)
 

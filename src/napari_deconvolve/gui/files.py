@@ -83,7 +83,6 @@ def write_image(path: str, data: Any, state: Mapping[str, Any]) -> list[str]:
     source = image.metadata.get("source")
     if isinstance(source, str) and Path(source).resolve() == Path(path).resolve():
         raise InputError(f"{path} is the image that this result was made of. Choose another name.")
-    # Only a FITS extension's name has to stay: it is in the header.
     image.metadata["name"] = state.get("name") or Path(path).stem
     return [str(write_all(path, [image], overwrite=True))]
 
@@ -91,9 +90,6 @@ def write_image(path: str, data: Any, state: Mapping[str, Any]) -> list[str]:
 def _image(data: Any, state: Mapping[str, Any]) -> ImageData:
     data = data[0] if state.get("multiscale") else data
     metadata = dict(state.get("metadata") or {})
-    recipe = metadata.get("recipe")
-    if not (isinstance(recipe, dict) and isinstance(recipe.get("settings"), dict)):
-        metadata.pop("recipe", None)  # another plugin's
     rgb, shape = bool(state.get("rgb")), tuple(data.shape)
     labels = metadata.pop("axes", None)
     if not (isinstance(labels, str) and len(labels) == len(shape)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 from ..version import __version__
@@ -14,8 +15,8 @@ from .recipe import recipe_to_json
 FITS_KEYWORD = "DECONV"
 OME_NAMESPACE = "napari-deconvolve"
 FORMAT_VERSION = 1
-_TEXT_KEYS = ("value_unit", "fits_header", "fits_distortion")
-_TEXT_KEYS += ("psf", "input_sha256", "psf_sha256", "settings_sha256")
+_DIGEST_KEYS = ("input_sha256", "psf_sha256", "settings_sha256")
+_TEXT_KEYS = ("value_unit", "fits_header", "fits_distortion", "psf", *_DIGEST_KEYS)
 _NUMBER_KEYS = ("gain", "offset", "read_noise", "saturation", "na", "immersion_index", "pinhole")
 
 
@@ -67,15 +68,15 @@ def _valid(facts: dict[str, Any]) -> dict[str, Any]:
     """Leave out values of the wrong type: layers and files come from other programs too."""
 
     def is_number(value: Any) -> bool:
-        return isinstance(value, int | float) and math.isfinite(value)
+        return isinstance(value, Real) and math.isfinite(value)
 
     valid = {key: facts[key] for key in _TEXT_KEYS if isinstance(facts.get(key), str)}
-    valid |= {key: facts[key] for key in _NUMBER_KEYS if is_number(facts.get(key))}
+    valid |= {key: float(facts[key]) for key in _NUMBER_KEYS if is_number(facts.get(key))}
     for key in ("wavelength", "excitation", "channel_names"):
         values = facts.get(key)
         values = (values,) if is_number(values) else values
         if isinstance(values, list | tuple) and key == "channel_names":
             valid[key] = tuple(str(value) for value in values)
         elif isinstance(values, list | tuple):
-            valid[key] = tuple(value if is_number(value) else None for value in values)
+            valid[key] = tuple(float(value) if is_number(value) else None for value in values)
     return valid

@@ -11,6 +11,7 @@ import hashlib
 import math
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,9 @@ def is_array(value: Any) -> bool:
 def fingerprint(array: Any) -> str:
     """The SHA-256 of the values, little-endian in C order."""
 
-    class Digest:
-        state = hashlib.sha256()
-
-        def write(self, block: Any) -> None:
-            self.state.update(block)
-
-    sink: Any = Digest()
-    write_raw(sink, array, _stored_type(array))
-    return str(sink.state.hexdigest())
+    digest = hashlib.sha256()
+    write_raw(SimpleNamespace(write=digest.update), array, _stored_type(array))
+    return digest.hexdigest()
 
 
 def packed(array: Any, most: int) -> str | None:

@@ -63,7 +63,8 @@ def as_python(
     arrays: Mapping[str, Source] | None = None,
 ) -> str:
     """Code that leaves the run's result in ``result``."""
-    given, imports = arrays or {}, []
+    given = arrays or {}
+    imports: list[str] = []
 
     def literal(name: str, value: Any) -> str:
         if isinstance(value, list):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -72,10 +73,11 @@ def inspect(path: PathLike) -> list[ImageData]:
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     with naming(path):
         images = _inspect(path)
-    common = {"path": str(path.absolute())}
+    common: dict[str, object] = {"path": str(path.absolute())}
+    names = tuple(image.metadata.get("name", stem(path)) for image in images)
     if len(images) == 1:
-        return [images[0]._replace(metadata={**images[0].metadata, **common, "name": stem(path)})]
-    names = tuple(image.metadata["name"] for image in images)
+        common |= {"name": stem(path), "parts": names}
+        return [images[0]._replace(metadata=images[0].metadata | common)]
     return [
         image._replace(metadata={**image.metadata, **common, "part": part, "parts": names})
         for part, image in enumerate(images)
@@ -91,7 +93,7 @@ def loaded(image: ImageData, *, lazy: bool = False) -> ImageData:
 
 def choose(images: Sequence[ImageData], part: int | str | None) -> ImageData:
     """One image of a file, by position or name."""
-    names = [image.metadata["name"] for image in images]
+    names = images[0].metadata["parts"]
     listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names))
     if part is None:
         first = science(images)[0]
@@ -110,7 +112,7 @@ def science(images: Sequence[ImageData]) -> list[ImageData]:
     """The images of a file without their error maps, weights and flags."""
 
     def is_auxiliary(image: ImageData) -> bool:
-        return image.metadata["name"].upper().split(",")[0].split("_")[0] in _AUXILIARY
+        return image.metadata.get("name", "").upper().split(",")[0].split("_")[0] in _AUXILIARY
 
     return [image for image in images if not is_auxiliary(image)] or list(images)
 
@@ -144,8 +146,27 @@ def images_in(folder: Path) -> list[Path]:
 
 def inspect_stack(paths: Sequence[Path]) -> ImageData:
     """Describe files of one shape as one stack."""
-    planes = [choose(inspect(path), None) for path in paths]
+    planes = [choose(inspect(path), None) for path in one_of_each_set(paths)]
     return planes[0] if len(planes) == 1 else stacked(paths[0].parent, planes)
+
+
+def set_of(path: Path) -> list[Path]:
+    """The files that an image is spread over: only `path`, unless it is of an OME-TIFF set."""
+    if extension(path).startswith(".ome.tif"):
+        with suppress(InputError):  # it is reported when the file is read
+            named = {name for image in inspect(path) for name in image.metadata.get("files", ())}
+            return sorted(map(Path, named)) or [path]
+    return [path]
+
+
+def one_of_each_set(paths: Iterable[Path]) -> list[Path]:
+    """Each file of an OME-TIFF set opens as the whole image, so keep only the first."""
+    kept, covered = [], set()
+    for path in paths:
+        if path.resolve() not in covered:
+            kept.append(path)
+            covered |= {member.resolve() for member in set_of(path)}
+    return kept
 
 
 def _inspect(path: Path) -> list[ImageData]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import gzip
 import io
 import math
 import threading
@@ -20,12 +19,12 @@ from astropy.io import fits
 from ..errors import InputError
 from . import fits_header
 from .annotation import FITS_KEYWORD, annotated
+from .fits_structure import BLOCK, check_structure, is_gzipped, open_bytes
 from .image import ImageData, described
-from .pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
+from .pixels import StoredPixels, Window, check_compression, read_raw
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _DISTORTION_EXTENSIONS = ("WCSDVARR", "D2IMARR")
-_BLOCK = 2880
 # The filters of the warnings module are global, so threads take turns at changing them.
 _WARNING_FILTERS = threading.RLock()
 
@@ -40,9 +39,9 @@ def quietly() -> Iterator[None]:
 
 def inspect_fits(path: Path) -> list[ImageData]:
     """The images of a FITS file, unread."""
+    check_structure(path)
     with _opened(path) as extensions:
         found = list(extensions)
-        _check_complete(path, found)
         primary, _ = fits_header.mended(found[0].header)
         images = [
             _image(path, number, found, primary)
@@ -60,38 +59,14 @@ def _opened(path: Path) -> Iterator[fits.HDUList]:
     # Given an open file, astropy neither takes the name for a URL nor leaks it on an error.
     with (
         quietly(),
-        gzip.open(path) if _is_gzipped(path) else path.open("rb") as file,
+        open_bytes(path) as file,
         fits.open(file, memmap=False, do_not_scale_image_data=True, uint=False) as extensions,
     ):
         yield extensions
 
 
-def _is_gzipped(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
 def _is_image(extension: Any) -> bool:
     return bool(extension.is_image and extension.shape and min(extension.shape) > 0)
-
-
-def _check_complete(path: Path, extensions: list[Any]) -> None:
-    """astropy reads a file that is cut short as one with fewer extensions."""
-    last = extensions[-1]
-    place = last.fileinfo()
-    end = place["datLoc"] + place["datSpan"]
-    # Some programs leave out the padding of the last block.
-    needed = (
-        end - _BLOCK + 1 if isinstance(last, fits.CompImageHDU) else place["datLoc"] + last.size
-    )
-    if not _is_gzipped(path):
-        check_length(path, needed)
-    with gzip.open(path) if _is_gzipped(path) else path.open("rb") as file:
-        if file.seek(needed) < needed:
-            raise damaged(path, f"its header needs {needed:,} bytes, and it has {file.tell():,}")
-        file.seek(end)
-        if (following := file.read(8)) and b"XTENSION".startswith(following):
-            raise damaged(path, f"extension {len(extensions)} cannot be read")
 
 
 def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header) -> ImageData:
@@ -149,7 +124,7 @@ def _distortion(extensions: list[Any]) -> str | None:
         return None
     file = io.BytesIO()
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(file, output_verify="silentfix+ignore")
-    return base64.b64encode(file.getvalue()[_BLOCK:]).decode("ascii")
+    return base64.b64encode(file.getvalue()[BLOCK:]).decode("ascii")
 
 
 @dataclass(frozen=True)
@@ -168,7 +143,7 @@ class _Source:
     @classmethod
     def of(cls, path: Path, number: int, extension: Any, header: fits.Header) -> _Source:
         stored = np.dtype(_STORED_TYPES[header["BITPIX"]])
-        packed = _is_gzipped(path) or isinstance(extension, fits.CompImageHDU)
+        packed = is_gzipped(path) or isinstance(extension, fits.CompImageHDU)
         blank = header.get("BLANK")
         scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
         return cls(

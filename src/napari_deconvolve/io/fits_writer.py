@@ -16,11 +16,11 @@ from ..version import __version__
 from . import fits_header
 from .annotation import FITS_KEYWORD, annotation_of
 from .fits_reader import quietly
+from .fits_structure import BLOCK
 from .image import ImageData, steps
 from .pixels import write_raw
 from .recipe import recipe_to_json
 
-_BLOCK = 2880
 _AXIS_TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL", "S": "RGB"}
 _CAMERA_CARDS = {"gain": "GAIN", "read_noise": "RDNOISE", "saturation": "SATURATE"}
 
@@ -34,7 +34,7 @@ def write_fits(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any], pa
         for image, header in zip(images, headers, strict=True):
             file.write(header.tostring().encode("ascii"))
             written = write_raw(file, image.data, dtype.newbyteorder(">"))
-            file.write(bytes(-written % _BLOCK))
+            file.write(bytes(-written % BLOCK))
         for tables in dict.fromkeys(image.metadata.get("fits_distortion", "") for image in images):
             file.write(base64.b64decode(tables))
 

@@ -46,12 +46,30 @@ def micrometres(value: Any, unit: Any) -> float | None:
 
 def ome_images(xml: str) -> list[OmeImage]:
     """The images that an OME-XML document describes."""
-    try:
-        root = ElementTree.fromstring(xml)
-    except ElementTree.ParseError:
-        return []
+    root = _parsed(xml)
     by_id = {element.get("ID"): element for element in root.iter() if _is_definition(element)}
     return [_image(element, by_id) for element in root.iterfind("{*}Image")]
+
+
+def claimed_planes(xml: str) -> int:
+    """How many planes an OME-XML document speaks of."""
+
+    def count(element: ElementTree.Element, name: str) -> int:
+        return int(_positive(element.get(name)) or 1)
+
+    root = _parsed(xml)
+    sized = (
+        math.prod(count(one, f"Size{a}") for a in "ZCT") for one in root.iterfind(".//{*}Pixels")
+    )
+    listed = (count(one, "PlaneCount") for one in root.iterfind(".//{*}TiffData"))
+    return max(sum(sized), sum(listed))
+
+
+def _parsed(xml: str) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(xml)
+    except ElementTree.ParseError:
+        return ElementTree.Element("OME")
 
 
 def _is_definition(element: ElementTree.Element) -> bool:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -181,7 +181,7 @@ def read_raw(
     return np.array(mapped[window], dtype=dtype.newbyteorder("="), order="C")
 
 
-def write_raw(file: IO[bytes], data: Any, dtype: np.dtype[Any]) -> int:
+def write_raw(file: Any, data: Any, dtype: np.dtype[Any]) -> int:
     """Write `data` in C order a block at a time, and return the number of bytes."""
     # Blocks larger than a chunk read each chunk of a lazy array fewer times.
     block = _block_shape(data.shape, dtype.itemsize, 4 * _BLOCK_BYTES)

@@ -184,7 +184,7 @@ def _check_envelope(document: Any) -> None:
     if not isinstance(document, Mapping) or document.get("format", FORMAT) != FORMAT:
         raise InputError(f"This is not a recipe. {layout}")
     version = document.get("format_version")
-    if type(version) in (int, float) and version > FORMAT_VERSION:
+    if isinstance(version, int | float) and version > FORMAT_VERSION:
         raise InputError(
             f"The recipe has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade napari-deconvolve."

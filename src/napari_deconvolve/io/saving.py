@@ -124,6 +124,7 @@ def write_all(path: PathLike, images: Sequence[ImageData], *, overwrite: bool = 
     """Save images into one file: as FITS extensions or TIFF series, if there are several."""
     path = Path(path).expanduser()
     kind = writable_format(path, len(images))
+    images = [image._replace(metadata=_storable(image.metadata)) for image in images]
     if kind == "Zarr":
         from .zarr import write_zarr
 
@@ -157,6 +158,20 @@ def writable_format(path: Path, count: int = 1) -> str:
     if count > 1 and kind not in ("FITS", "TIFF"):
         raise InputError(f"{path} can hold one image, not {count}. Use FITS or TIFF.")
     return kind
+
+
+def _storable(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Other programs put other things under the same keys."""
+    facts = dict(metadata)
+    if hasattr(facts.get("fits_header"), "cards"):  # astropy's Header
+        facts["fits_header"] = facts["fits_header"].tostring()
+    for key in ("fits_header", "fits_distortion"):
+        if not isinstance(facts.get(key), str):
+            facts.pop(key, None)
+    recipe = facts.get("recipe")
+    if not (isinstance(recipe, dict) and isinstance(recipe.get("settings"), dict)):
+        facts.pop("recipe", None)
+    return facts
 
 
 def _precision(image: ImageData) -> np.dtype[Any]:

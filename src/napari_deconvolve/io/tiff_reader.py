@@ -17,14 +17,16 @@ import tifffile
 from ..errors import InputError
 from .annotation import annotated
 from .image import ImageData, described
-from .ome import OmeImage, micrometres, ome_images
+from .ome import OmeImage, claimed_planes, micrometres, ome_images
 from .pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
+from .planes import stacked
 
 # tifffile's other letters (I, Q) mean that the file does not say.
 _LETTERS = {"E": "C", "H": "Q", "R": "Q", "M": "Q", "A": "Q", "P": "Q", "L": "Q", "V": "Q"}
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 # Coarser "pixels" are a printing resolution, such as 72 or 300 to the inch.
 _COARSEST_PLAUSIBLE_MICROMETRES = 20.0
+_ALWAYS_PLAUSIBLE_PLANES = 200_000
 
 
 def inspect_tiff(path: Path) -> list[ImageData]:
@@ -34,11 +36,17 @@ def inspect_tiff(path: Path) -> list[ImageData]:
             raise damaged(path, "it has no pages")
         check_compression(path, tiff.pages.first.nbytes)
         _check_chain(path, tiff)
+        _check_claimed_planes(path, tiff)
         series = tiff.series
         described_series = ome_images(tiff.ome_metadata or "") if series[0].kind == "ome" else []
         if len(described_series) != len(series):
             described_series = [OmeImage()] * len(series)
-        return [_image(path, tiff, number, ome) for number, ome in enumerate(described_series)]
+        images = [_image(path, tiff, number, ome) for number, ome in enumerate(described_series)]
+        # Planes that tifffile was given one at a time each make a series of their own.
+        alike = len({(one.kind, one.shape, one.axes) for one in series}) == 1
+        if len(series) > 1 and alike and series[0].kind == "shaped":
+            return [stacked(path, images)]
+        return images
 
 
 @contextmanager
@@ -59,11 +67,22 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 def _check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
     """tifffile reads a stack that is cut short as a shorter one."""
-    check_length(path, tiff.pages.next_page_offset + tiff.tiff.offsetsize)
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    if (link := tiff.pages.next_page_offset) is None:
+        return
+    check_length(path, link + tiff.tiff.offsetsize)
+    tiff.filehandle.seek(link)
     (following,) = struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))
     if following:
         raise damaged(path, f"page {len(tiff.pages) + 1} is missing")
+
+
+def _check_claimed_planes(path: Path, tiff: tifffile.TiffFile) -> None:
+    """tifffile makes a list of all the planes that OME-XML claims."""
+    xml = tiff.ome_metadata or ""
+    # Planes in other files of a set are each named in the XML; a page holds up to 4 channels.
+    accounted_for = 4 * max(len(tiff.pages), xml.count("TiffData"))
+    if (claimed := claimed_planes(xml)) > max(accounted_for, _ALWAYS_PLAUSIBLE_PLANES):
+        raise damaged(path, f"it claims {claimed:,} planes, and has {len(tiff.pages):,}")
 
 
 def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> ImageData:
@@ -87,10 +106,15 @@ def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> I
         **ome.metadata,
         "name": ome.name or f"series {number}",
         "axes_guessed": guessed or None,
+        "files": _files(series) if series.is_multifile else None,
         "notes": tuple(notes),
     }
     pixels = StoredPixels(path, shape, dtype, fetch)
     return annotated(described(pixels, axes, known, "um", metadata), ome.annotation)
+
+
+def _files(series: Any) -> tuple[str, ...]:
+    return tuple(sorted({page.parent.filehandle.path for page in series}))
 
 
 def _check_pages(path: Path, tiff: tifffile.TiffFile, series: Any) -> None:

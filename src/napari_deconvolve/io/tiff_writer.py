@@ -54,7 +54,7 @@ def _layout(image: ImageData) -> dict[str, Any]:
         "axes": axes,
         "MapAnnotation": {"Namespace": OME_NAMESPACE, "record": annotation_of(image)},
     }
-    layout = {
+    layout: dict[str, Any] = {
         "shape": shape,
         "photometric": "rgb" if is_rgb else "minisblack",
         "planarconfig": "contig" if samples else None,
