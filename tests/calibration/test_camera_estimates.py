@@ -152,9 +152,11 @@ def test_saturation_is_found_and_offered(level, noisy):
         np.pad(np.ones((4, 4)), 14),
         blur(np.pad(np.full((30, 30), 100.0), 14), G).astype(np.float32),
         blur(np.pad(np.full((2, 2), 100.0), 14), G).astype(np.float32),
+        blur(np.pad(np.full((30, 30), 1000.0), 14), G).round(),
+        np.tile(np.pad(gaussian(0.7, 0.7), 3), (4, 4)),
         record(np.full((64, 64), 0.05)),
     ],
-    ids=["block", "plateau", "symmetric peak", "few photons"],
+    ids=["block", "plateau", "symmetric peak", "rounded plateau", "equal stars", "few photons"],
 )
 def test_ties_at_the_top_are_not_always_saturation(image):
     assert estimate_saturation(image, G, Settings()).value is None

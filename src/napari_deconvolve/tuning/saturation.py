@@ -27,12 +27,17 @@ def find_saturation(
     if len(levels) < 8:  # a drawing, or a few photons
         return None
     span = float(top) - levels[0]
-    if noise is None or noise.floor < (1e-6 * span) ** 2:
+    step = np.diff(levels).min()
+    if (
+        noise is None
+        or noise.upper_bound
+        or noise.variance(float(top)) < max(1e-4 * span, step / 2) ** 2
+    ):
         found = len(levels) > 32 and _has_sharp_plateau(image == top, rest, float(top), span)
     else:
         # Noise breaks ties, unless the values come in steps and the highest lie close together.
         highest, counts = np.unique(rest[rest >= levels[-3]], return_counts=True)
-        sparse = float(top) - float(highest[-3]) > 100 * np.diff(levels).min()
+        sparse = float(top) - float(highest[-3]) > 100 * step
         fewest = 1 if float(top) in _CEILINGS else 2 if sparse else 5
         found = count >= fewest and (count == 1 or count >= 2 * counts[-3:].mean())
     return (float(top), count) if found else None
