@@ -28,13 +28,17 @@ def draw_noise(
 
     weight = window * window
     level = np.sum(data * weight, dtype=float) / np.sum(weight, dtype=float)
-    expected = np.sum(variance * weight, dtype=float)
+    shares = variance * weight
+    expected = np.sum(shares, dtype=float)
     if expected <= 0:
         return noise
     power = _band_power((data - data.dtype.type(level)) * window, data.shape) / expected
-    radii, noise_power = _noise_spectrum(power, _kernel_power(kernel, data.shape))
-    if len(radii) == 1:
-        return noise * data.dtype.type(np.sqrt(noise_power[0]))
+    # Where a few bright pixels hold most of the noise, its spectrum is ragged by chance.
+    ragged = np.sqrt(np.sum(np.square(shares, dtype=float))) / expected
+    transfer = _kernel_power(kernel, data.shape)
+    radii, noise_power = _noise_spectrum(power, transfer, CORRELATED + 50 * ragged)
+    if len(radii) == 1:  # The spectrum can only show that some of the finest detail was signal.
+        return noise * data.dtype.type(np.sqrt(min(noise_power[0], 1)))
     plane = data.shape[-2:]
     frequencies = [*map(fft.fftfreq, plane[:-1]), fft.rfftfreq(plane[-1])]
     colour = np.sqrt(np.interp(_radius(frequencies), radii, noise_power)).astype(data.dtype)
@@ -128,7 +132,9 @@ def _kernel_power(kernel: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.maximum(_band_power(kernel, coarse), 1e-30)
 
 
-def _noise_spectrum(power: np.ndarray, transfer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _noise_spectrum(
+    power: np.ndarray, transfer: np.ndarray, believed: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return radial frequencies and the noise's power at each; one of each if it is white.
 
     An object has no more power at one frequency than at any lower one. That bounds what can have
@@ -146,7 +152,7 @@ def _noise_spectrum(power: np.ndarray, transfer: np.ndarray) -> tuple[np.ndarray
     rings = np.unique(ring[ring >= 2 * BANDS * FLAT_BELOW])
     excess = np.where(power > SLACK * signal, power - signal, 0)
     levels = np.array([np.median(excess[ring == i]) for i in rings])
-    if power.size < BANDS**2 // 2 or levels.max() <= CORRELATED * white:
+    if power.size < BANDS**2 // 2 or levels.max() <= believed * white:
         return np.zeros(1), np.array([white])
     radii, top = (rings + 0.5) / (2 * BANDS), int(levels.argmax())
     radii, levels = radii[top:], np.maximum.accumulate(levels[::-1])[::-1][top:]

@@ -122,7 +122,8 @@ class Risk:
             self.verdict = "later iterations fill the faint parts with noise for little more detail"
         elif turned:
             self.verdict = "later iterations add more noise than detail"
-        del path[: max(index - 1, 0)]
+        # The choice can move back, above all when the reference stops being extrapolated.
+        del path[: max(index - (1 if self._points else 3), 0)]
 
     def _risks(self, reach: float) -> np.ndarray:
         """Return each candidate's risk against a reference `reach` last steps beyond the latest."""
