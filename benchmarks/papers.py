@@ -260,8 +260,13 @@ def bonettini(plots: Path, draws: int) -> None:
     on_stars = PERIODIC.replace(truth=stars)
     cases = {
         "spacecraft": (image, psf, settings, 0.305),
-        "cluster, one PSF": (reblurred, star_psf, on_stars.replace(background=1), 0.1),
-        "cluster, as published": (cluster["b"], star_psf, on_stars.replace(psf_origin="auto"), 0.5),
+        "cluster, one PSF": (reblurred, star_psf, on_stars.replace(background=1), 0.15),
+        "cluster, as published": (
+            cluster["b"],
+            star_psf,
+            on_stars.replace(psf_origin="auto"),
+            0.15,
+        ),
     }
     figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
     rows = []

@@ -86,6 +86,11 @@ class Run:
         finally:
             threads.close()
 
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        """The extrapolation factors so far, to be another problem's `schedule`."""
+        return tuple(self._latest.estimate.alphas) if self._latest else ()
+
     def finish(self) -> Result:
         """Run to the end, and return the result."""
         for _ in self:

@@ -1,6 +1,7 @@
 """One frame, ready to be solved: its data, its blur, and which object pixels are unknown."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -67,6 +68,8 @@ class Problem:
         self.blur: Blur = self._shared["blur"]
         self.geometry = self.blur.geometry
         self.threads = self.blur.threads
+        self.schedule: Sequence[float] = ()
+        """Extrapolation factors to use instead of this frame's own, so that tiles agree."""
         self.support = None
         if settings.support is not None:
             self.support = self.extend(frame_array("support", settings.support, image.shape) != 0)

@@ -1,6 +1,6 @@
 """What a solver is: a function of (objective, settings, start) that generates estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,8 @@ class Estimate:
     fit: Fit
     acceleration: float = 1.0
     extras: dict[str, float] = field(default_factory=dict)
+    alphas: Sequence[float] = ()
+    """The extrapolation factors so far, if the solver has any."""
 
 
 Estimates = Iterator[Estimate | None]

@@ -1,7 +1,7 @@
 """Vector extrapolation of any fixed-point map ψ (Biggs and Andrews 1997)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -31,9 +31,17 @@ class Extrapolator:
         The prediction y, real or complex. It starts as `start`, and is updated in place.
     factor
         The estimated worth η of the last step in plain iterations (eqs. 11–13).
+    alphas
+        The α of each step. Given as another run's `schedule`, they replace that run's own.
     """
 
-    def __init__(self, start: np.ndarray, scheme: str | None, floor: float | None = None) -> None:
+    def __init__(
+        self,
+        start: np.ndarray,
+        scheme: str | None,
+        floor: float | None = None,
+        schedule: Sequence[float] = (),
+    ) -> None:
         self.point = start
         self.factor = 1.0
         self._scheme = scheme
@@ -42,8 +50,8 @@ class Extrapolator:
         self._correction = np.zeros_like(self._point)
         self._iterate = self._point.copy() if scheme else None
         self._difference = np.zeros_like(self._point) if scheme == "biggs-andrews-2" else None
-        self._steps = 0
-        self._alpha = 0.0
+        self.alphas: list[float] = []
+        self._schedule = schedule
         self._last_square = 0.0
 
     def step(self, mapped: np.ndarray) -> np.ndarray:
@@ -66,15 +74,16 @@ class Extrapolator:
         """Choose α, and update η = 1 + γη, where γ is the efficiency of the prediction."""
         cross, square = map(sum, zip(*products, strict=True))
         last, self._last_square = self._last_square, square
-        self._steps += 1
+        steps = len(self.alphas) + 1
         alpha = efficiency = 0.0
         if self._scheme == "nesterov":
-            alpha = efficiency = (self._steps - 1) / (self._steps + 2)
-        elif cross > 0 and 0 < last * square < math.inf and self._steps > 2:
+            alpha = efficiency = (steps - 1) / (steps + 2)
+        elif cross > 0 and 0 < last * square < math.inf and steps > 2:
             # The first correction, from a flat start, says nothing about the path.
             alpha = cross / last if self._scheme == "biggs-andrews" else math.sqrt(square / last)
             efficiency = (cross / last * cross / square) ** 2
-        self._alpha = min(alpha, 1.0)
+        scheduled = steps <= len(self._schedule)
+        self.alphas.append(self._schedule[steps - 1] if scheduled else min(alpha, 1.0))
         self.factor = 1 + efficiency * self.factor
 
     def advance(self, rows: slice, scale: float = 1.0) -> np.ndarray:
@@ -92,8 +101,8 @@ class Extrapolator:
         if self._difference is not None:
             bend = change - self._difference[rows]
             self._difference[rows] = change
-            change += self._alpha / 2 * bend
-        change *= self._alpha
+            change += self.alphas[-1] / 2 * bend
+        change *= self.alphas[-1]
         if self._floor is not None:
             np.maximum(change, (_KEPT - 1) * point, out=change)
         point += change

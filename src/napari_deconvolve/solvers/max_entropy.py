@@ -16,7 +16,9 @@ def max_entropy(objective: Objective, settings: Settings, x: np.ndarray) -> Esti
     c is the start, scaled to the flux of the data. Pixels that are not valid keep λ = 0.
     """
     problem, blur = objective.problem, objective.blur
-    multipliers = Extrapolator(np.zeros_like(problem.data), settings.acceleration)
+    multipliers = Extrapolator(
+        np.zeros_like(problem.data), settings.acceleration, None, problem.schedule
+    )
     flux = problem.level * problem.count
     softening = _softening(problem.data, problem.valid)
     default, slope = x, np.empty_like(problem.data)
@@ -32,7 +34,8 @@ def max_entropy(objective: Objective, settings: Settings, x: np.ndarray) -> Esti
         x *= flux / max(problem.seen_flux(x), 1e-30)
         objective.confine(at_least(x, FLOOR))
         blurred = blur.forward(x)
-        yield Estimate(x, objective.measure(x, blurred, slope), multipliers.factor)
+        fit = objective.measure(x, blurred, slope)
+        yield Estimate(x, fit, multipliers.factor, alphas=multipliers.alphas)
 
 
 def _softening(data: np.ndarray, valid: np.ndarray | None) -> float:

@@ -42,7 +42,7 @@ def _flux_scale(problem: Problem, seen: float) -> float:
 def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
     """Apply the map once a sweep. The estimates are the predictions, whose blur is at hand."""
     problem = objective.problem
-    extrapolator = Extrapolator(x, settings.acceleration, FLOOR)
+    extrapolator = Extrapolator(x, settings.acceleration, FLOOR, problem.schedule)
     sensitivity = problem.sensitivity if settings.keep_flux else None
     scale = 1.0
 
@@ -64,7 +64,7 @@ def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Est
         if settings.keep_flux:
             scale = _flux_scale(problem, sum(fluxes))
         fit, sums = objective.sweep(x, advance, correct)
-        yield Estimate(x, fit, extrapolator.factor)
+        yield Estimate(x, fit, extrapolator.factor, alphas=extrapolator.alphas)
 
 
 def _relaxed(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
