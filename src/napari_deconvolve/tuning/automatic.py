@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Generator, Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..solvers import Estimate, solve
 from .perturbation import draw_noise
 from .risk import Risk, squared_distance
 from .sampling import Piece, sample
-from .solve import Solve
+from .solve import Solve, switched
 from .stopping import Count, Kept, Least, Rule
 
 # Data without noise improves for ever. This many accelerated iterations match 100,000 plain ones.
@@ -47,12 +47,12 @@ def automatic_solve(
     `Risk` needs iterates that follow the data smoothly, as Nesterov's do. Any other solver stops
     where it comes nearest to that run's result.
     """
-    limited = switched(settings, iterations=settings.iterations or LIMIT)
     penalised = settings.penalty and settings.beta
     if settings.acceleration != "nesterov" or settings.method == "max-entropy" or penalised:
-        pilot = yield from automatic_solve(problem, pilot_settings(settings), "search")
+        pilot = yield from automatic_solve(problem, _pilot_settings(settings), "search")
         yield from pilot
         return Solve(problem, settings, _nearest(problem, pilot.best.x, settings), phase=phase)
+    limited = switched(settings, iterations=settings.iterations or LIMIT)
     pieces = [] if settings.keep_flux else sample(problem, settings)
     if not pieces:
         return Solve(problem, limited, _TwinRule(problem, limited), phase=phase)
@@ -65,7 +65,7 @@ def find_reference(
     problem: Problem, settings: Settings
 ) -> Generator[Solve | None, None, Reference]:
     """Run Richardson–Lucy and its twin to twice the best iteration, where little bias is left."""
-    pilot = pilot_settings(settings)
+    pilot = _pilot_settings(settings)
     rule = _TwinRule(problem, pilot)
     run = Solve(problem, pilot, rule, phase="search")
     yield from run
@@ -79,7 +79,7 @@ def find_reference(
     return Reference(rule.twin, x, rule.twin_x[field] - x)
 
 
-def pilot_settings(settings: Settings) -> Settings:
+def _pilot_settings(settings: Settings) -> Settings:
     """Return the settings of the run that guides other solvers."""
     return switched(
         settings,
@@ -89,14 +89,6 @@ def pilot_settings(settings: Settings) -> Settings:
         penalty=None,
         stop="auto",
         iterations=LIMIT,
-    )
-
-
-def switched(settings: Settings, **changes: Any) -> Settings:
-    """Change some settings, and drop those that then have no meaning."""
-    values = settings.changed() | changes
-    return Settings(
-        **{name: values[name] for name in Settings.applicable(**values) if name in values}
     )
 
 
@@ -138,6 +130,7 @@ class _TwinRule(Rule):
         if not (last or risk.verdict):
             return None
         self.kept = Kept(risk.best, self._copies[risk.best])
+        del self._risk, self._copies  # A finished run may be kept for long.
         return _sentence(self._settings, risk)
 
 

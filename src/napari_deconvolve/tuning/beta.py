@@ -12,10 +12,10 @@ from ..model.problem import Problem
 from ..results import Trial
 from ..settings import Settings
 from ..solvers.wiener import WienerDistance
-from .automatic import find_reference, switched
+from .automatic import find_reference
 from .existence import first_guess, greatest_discrepancy
 from .search import descend, secant
-from .solve import Solve
+from .solve import Solve, switched
 from .stopping import DISCREPANCY_TOLERANCE, Count, Discrepancy, OnTarget, Rule, Settled
 
 _TRIAL_LIMIT = 3000
@@ -154,6 +154,11 @@ def _by_discrepancy(
             cold[point] = _miss(solve, trials)
         best = min(cold, key=lambda point: abs(cold[point]))
     sentence = f"Found beta = {math.exp(best):.3g} by the discrepancy, in {len(trials)} solves."
+    if abs((warm if solver.fixed else cold)[best]) > DISCREPANCY_TOLERANCE:
+        sentence += (
+            f" None came within {DISCREPANCY_TOLERANCE:g} of 1; allow more iterations, or use "
+            "a smaller tolerance."
+        )
     return Found(math.exp(best), sentence, on_target=True)
 
 

@@ -11,6 +11,7 @@ from ..model.penalties.base import Penalty
 from ..model.problem import FLOOR, Problem
 from ..model.slabs import at_least, dot
 from ..settings import Settings
+from .solve import switched
 
 
 def fit_of(objective: Objective, x: np.ndarray) -> Fit:
@@ -26,7 +27,7 @@ def greatest_discrepancy(problem: Problem, settings: Settings) -> float:
     exceeds the background (eq. 16). A penalty that does not leave flat images alone pulls it on,
     to 0 or to the prior.
     """
-    misfit = Objective(problem, settings.replace(beta=0, stop=_as_stop(settings)))
+    misfit = Objective(problem, switched(settings, beta=0, stop=_as_stop(settings)))
     flat = misfit.confine(np.ones(problem.geometry.object_shape, problem.dtype))
     lit = misfit.blur.forward(flat)
     slope = np.empty_like(lit)
@@ -48,7 +49,7 @@ def greatest_discrepancy(problem: Problem, settings: Settings) -> float:
 
 def first_guess(problem: Problem, settings: Settings, x: np.ndarray) -> float:
     """Return the beta at which the penalty pulls on an unpenalised estimate as the data does."""
-    misfit = Objective(problem, settings.replace(beta=0, stop=None, tolerance=None))
+    misfit = Objective(problem, switched(settings, beta=0))
     field = problem.geometry.field
     pull = np.empty_like(x)
     misfit.sweep(x, x.__getitem__, lambda rows, gradient, _: pull.__setitem__(rows, gradient))

@@ -10,10 +10,10 @@ from ..model.problem import Problem
 from ..results import Trial
 from ..settings import Settings
 from ..solvers.wiener import WienerDistance
-from .automatic import automatic_solve, switched
+from .automatic import automatic_solve
 from .beta import at_beta, find_beta, unseen
 from .existence import fit_of
-from .solve import Solve
+from .solve import Solve, switched
 from .stopping import Converged, Count, Discrepancy, Kept, Least, OnTarget, Rule
 
 Plan = Generator[Solve | None, None, Solve]

@@ -30,7 +30,7 @@ def secant(
         move = min(abs(value) / slope, step) if slope > 0 else step
         target = point + (move if value < 0 else -move)
         if below is not None and above is not None:
-            if above - below < 1e-3:
+            if above - below < 1e-5:
                 return
             assert previous is not None
             stalled = value / values[previous] > 0.5

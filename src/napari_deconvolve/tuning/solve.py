@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from itertools import islice
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,14 @@ DEFAULT_LIMIT = 10_000
 
 # A misfit this many times that of the first estimate, and of the data's own size, is divergence.
 _DIVERGED = 100
+
+
+def switched(settings: Settings, **changes: Any) -> Settings:
+    """Change some settings, and drop those that then have no meaning."""
+    values = settings.changed() | changes
+    return Settings(
+        **{name: values[name] for name in Settings.applicable(**values) if name in values}
+    )
 
 
 class Solve:

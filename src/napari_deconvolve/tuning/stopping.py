@@ -170,13 +170,16 @@ class Least(Rule):
         self, distance: Callable[[np.ndarray], float], found: str, patience: float = 1.5
     ) -> None:
         self._distance, self._found, self._patience = distance, found, patience
-        self._least = math.inf
+        self._least = self._mark = math.inf
+        self._marked = 1
 
     def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
         distance = figures["criterion"] = self._distance(estimate.x)
         if self.kept is None or distance < self._least:
             self._least, self.kept = distance, Kept(iteration, estimate.x.copy())
-        if iteration < self._patience * (self.kept.iteration + 15):
+        if distance < (1 - 1e-4) * self._mark:  # Smaller gains do not keep the solve going.
+            self._mark, self._marked = distance, iteration
+        if iteration < self._patience * (self._marked + 15):
             return None
         return self._found.format(f"{self.kept.iteration:,}")
 
