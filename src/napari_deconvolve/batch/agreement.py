@@ -25,7 +25,7 @@ class Pins(NamedTuple):
 
     level: float = 0.0
     shift: float = 0.0
-    momentum: tuple[float, ...] = ()
+    schedule: tuple[float, ...] = ()
     spectra: tuple[Any, Any] | None = None
 
     def apply(self, settings: Settings) -> Settings:
@@ -71,18 +71,24 @@ def replays(settings: Settings) -> bool:
     return settings.acceleration in _REPLAYED
 
 
-def is_local(settings: Settings) -> bool:
+def is_local(settings: Settings, *, scheduled: bool = False) -> bool:
     """Whether, once pinned, a pixel's result depends on its neighbourhood alone."""
     if settings.method == "auto" and settings.penalty and not settings.acceleration:
         return False
-    if settings.method not in ("auto", "rl", "isra", "max-entropy", "wiener"):
+    if settings.method not in ("auto", "rl", "isra") or settings.keep_flux:
         return False
-    return settings.acceleration in (None, "nesterov", "power")
+    return settings.acceleration in (None, "nesterov", "power") or (scheduled and replays(settings))
 
 
-def disagreement(parts: str) -> str:
+def disagreement(settings: Settings, parts: str) -> str:
+    """Why `parts` of a frame, under settings that are not local, differ from the whole."""
+    if settings.method == "wiener":
+        return (
+            f"The Wiener filter reaches across the whole frame, so {parts} can differ from a run "
+            "on all of it by about 1%, or more if its spectra come from a part."
+        )
     return (
-        f"This method sizes each step by all the pixels that it sees, so short of convergence "
+        "This method sizes each step by all the pixels that it sees, so short of convergence "
         f"{parts} can differ from a run on the whole frame by several per cent. "
-        "acceleration='nesterov' has no such step."
+        "Richardson–Lucy, plain or with Nesterov's acceleration, does not."
     )

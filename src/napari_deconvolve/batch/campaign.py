@@ -104,7 +104,7 @@ class Campaign:
         """Tiles are those of the first attempt; only as many run at once as fit today."""
         plan = partial(make_plan, self._dataset, settings, len(self.ledger.frames))
         first = plan(self.tile, self._first_resources[1])
-        self.ledger.plan = plan(first.tile, self.there)
+        self.ledger.plan = plan(first.tile, self.there, first.overlap)
 
     def _choose(self) -> _Stage:
         ledger, plan = self.ledger, self.ledger.plan

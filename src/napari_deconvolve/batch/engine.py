@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ..errors import Cancelled, InputError
 from ..settings import ARRAY_FIELDS, Settings
+from .arrays import is_dask
 from .dataset import Cutout, Dataset
 from .layout import Frame, Region
 
@@ -145,7 +146,7 @@ def _operators() -> dict:
 def _for_workers(array: Any) -> Any:
     """Wrap a Zarr array on disk or in a bucket, so that only its address is sent."""
     store = getattr(array, "store", None)
-    if store is None or "Memory" in type(store).__name__:
+    if store is None or is_dask(array) or "Memory" in type(store).__name__:
         return array
     import dask.array
 

@@ -102,12 +102,16 @@ class Ledger:
         yield from self.dataset.notes()
         if self.plan.tiled:
             yield self.plan.describe()
+        if self.plan.tiled and self.plan.overlap != self.plan.full_overlap:
+            yield (
+                f"Seams may show: to fit the budget, the overlap is less than the "
+                f"{max(self.plan.full_overlap)} pixels that this PSF calls for. Raise memory."
+            )
         if self.shared and leaves_choices(self.dataset.settings):
             across = len(set(self.shared.values())) < len(self.shared)
-            sharers = ["tiles"] * self.plan.tiled + ["frames"] * across
             yield (
-                f"The {' and '.join(sharers)} of a channel share one set of automatic choices, "
-                "made where it is typical."
+                "The automatic choices were made on a representative part, and hold for "
+                f"{'all frames of a channel' if across else 'the whole frame'}."
             )
         if self.resumed:
             done = f"{self.resumed:,} of {self.plan.pieces:,} {self._pieces}"
@@ -130,5 +134,8 @@ class Ledger:
                 f"The data goes below zero, so {summary.shift:.4g} was added to both it and the "
                 "background for the run. The result is not shifted."
             )
-        if not (shared.pins.momentum or is_local(self.settings_of(frame))):
-            yield f"Seams may show. {disagreement('tiles')}"
+        settings = self.settings_of(frame)
+        if not is_local(settings, scheduled=True):
+            yield f"Seams may show. {disagreement(settings, 'tiles')}"
+        elif shared.pins.schedule:
+            yield "All tiles take the extrapolation factors of one pilot run, to leave no seams."

@@ -18,11 +18,12 @@ from ..psf.prepare import PreparedPsf
 from ..settings import ARRAY_FIELDS, Settings
 
 # Arrays of the padded object's size that are alive at a run's peak, measured and rounded up.
-_ARRAYS = {"rl": 8, "isra": 9, "wiener": 14, "max-entropy": 16, "interior-point": 26}
-_ARRAYS_OF_OTHER_METHODS = 14
-_ARRAYS_OF_ACCELERATION = 4
-_ARRAYS_OF_PENALTY = 4
-_ARRAYS_OF_SEARCH = 10
+_ARRAYS = {"rl": 9, "isra": 9, "wiener": 22, "max-entropy": 18, "interior-point": 54}
+_ARRAYS_OF_DESCENT = 16
+_ARRAYS_OF_ACCELERATION = 2
+_ARRAYS_OF_PENALTY = 5
+_ARRAYS_OF_SEARCH = 16
+_ARRAYS_OF_CALIBRATION = 6
 
 _SHARE_OF_FREE = 0.7
 _LEAST_DEFAULT = 2**27
@@ -95,27 +96,40 @@ class Footprint:
         self, psfs: Sequence[PreparedPsf], settings: Settings, image_itemsize: int
     ) -> None:
         self._itemsize = np.dtype(settings.dtype).itemsize
-        method = settings.method
-        if method == "auto":
-            method = "sgp" if settings.penalty or settings.noise == "gaussian" else "rl"
-        self._arrays = _ARRAYS.get(method, _ARRAYS_OF_OTHER_METHODS)
-        if settings.acceleration or settings.method == "auto":
-            self._arrays += _ARRAYS_OF_ACCELERATION
-        self._arrays += _ARRAYS_OF_PENALTY * bool(settings.penalty)
-        self._arrays += _ARRAYS_OF_SEARCH * searches(settings)
+        self._arrays = _arrays(settings)
+        calibrates = isinstance(settings.gain, str) or isinstance(settings.background, str)
+        self._choosing = max(
+            _ARRAYS_OF_SEARCH * searches(settings), _ARRAYS_OF_CALIBRATION * calibrates
+        )
         given = sum(hasattr(getattr(settings, name), "shape") for name in ARRAY_FIELDS)
         self._field_bytes = image_itemsize + 16 * given
         self._psf_bytes = 24 * max(psf.kernel.size for psf in psfs)
         self.padding = np.max([_padding(psf) for psf in psfs], axis=0).tolist()
 
-    def __call__(self, shape: Sequence[int], *, periodic: bool = False) -> int:
+    def __call__(
+        self, shape: Sequence[int], *, periodic: bool = False, chosen: bool = False
+    ) -> int:
+        """`chosen` says that a pilot run has made the automatic choices, as it has for tiles."""
         padded = math.prod(shape) if periodic else self.padded_size(shape)
-        working = self._arrays * self._itemsize * padded
+        working = (self._arrays + (0 if chosen else self._choosing)) * self._itemsize * padded
         return working + self._field_bytes * math.prod(shape) + self._psf_bytes
 
     def padded_size(self, shape: Sequence[int]) -> int:
         """The pixels of the object, which is larger than the field."""
         return math.prod(n + extra for n, extra in zip(shape, self.padding, strict=True))
+
+
+def _arrays(settings: Settings) -> int:
+    method, extrapolates = settings.method, settings.acceleration not in (None, "line-search")
+    if method == "auto":
+        method = "sgp" if settings.penalty and not settings.acceleration else "rl"
+        extrapolates = extrapolates or not settings.acceleration
+    arrays = _ARRAYS.get(method, _ARRAYS_OF_DESCENT)
+    if extrapolates:
+        arrays += _ARRAYS_OF_ACCELERATION
+    elif settings.acceleration or settings.noise == "poisson-approx":
+        arrays = max(arrays, _ARRAYS_OF_DESCENT)
+    return arrays + _ARRAYS_OF_PENALTY * bool(settings.penalty)
 
 
 def _padding(psf: PreparedPsf) -> list[int]:

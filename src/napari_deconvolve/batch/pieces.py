@@ -91,7 +91,7 @@ def solve_piece(
         settings = pins.apply(settings)
     run = Run(image, cutout.psf, settings, cancel=cancel, operators=operators)
     if pins is not None:
-        run.problem.momentum = pins.momentum
+        run.problem.schedule = pins.schedule
     result = run.finish()
     if cancel.is_set():
         raise Cancelled

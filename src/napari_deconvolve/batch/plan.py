@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +20,9 @@ from .memory import Footprint, format_memory, usable
 MAX_PIECES = 2_000_000
 _CHUNKS_IN_FLIGHT = 4
 _SMALLEST_TILE = 8
+# Overlap may multiply the work by this much before it is narrowed, step by step.
+_TOLERATED_WORK, _MOST_WORK = 12, 100
+_NARROWINGS = (1, 0.75, 0.5, 0.35, 0.25)
 # What n threads gain on one piece is about n to this power; on n pieces they gain n.
 _THREAD_SCALING = 0.75
 
@@ -34,12 +37,16 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a job is cut up. Sizes are in bytes, and do not count an input or result in memory."""
+    """How a job is cut up. Sizes are in bytes, and do not count an input or result in memory.
+
+    `overlap` is less than `full_overlap` only where the budget leaves no other way.
+    """
 
     shape: tuple[int, ...]
     frames: int
     tile: tuple[int, ...]
     overlap: tuple[int, ...]
+    full_overlap: tuple[int, ...]
     periodic: bool
     workers: int
     threads: int
@@ -102,93 +109,124 @@ def make_plan(
     frames: int,
     tile: tuple[int, ...] | None,
     resources: Resources,
+    overlap: tuple[int, ...] | None = None,
 ) -> Plan:
     """Keep frames whole where the budget allows it; else find the tiles that cost least time.
 
     `settings` are those of the runs to come; the plan suits the most demanding.
     """
-    shape, periodic = dataset.layout.frame_shape, dataset.settings.boundary == "periodic"
-    itemsize = np.dtype(dataset.image.dtype).itemsize
+    layout, itemsize = dataset.layout, np.dtype(dataset.image.dtype).itemsize
+    shape, room = layout.frame_shape, usable(resources.budget)
     footprints = (Footprint(dataset.psfs, each, itemsize) for each in settings)
-    footprint = max(footprints, key=lambda estimate: estimate(shape))
-    overlap = tuple(np.max([tiles.overlap(dataset.psfs, each) for each in settings], 0).tolist())
-    room = usable(resources.budget)
-    reading = _CHUNKS_IN_FLIGHT * chunk_bytes(dataset.image)
-    reading = min(reading, math.prod(dataset.layout.shape) * itemsize)
-    whole = footprint(shape, periodic=periodic) + reading
-
-    def need(tile: tuple[int, ...]) -> int:
-        if tile == shape:
-            return whole
-        # A finished tile waits to be written while the next one runs.
-        waiting = 2 * math.prod(tile) * np.dtype(dataset.settings.dtype).itemsize
-        return footprint(tiles.window_shape(shape, tile, overlap, periodic)) + reading + waiting
-
-    def work(tile: tuple[int, ...]) -> int:
-        window = tiles.window_shape(shape, tile, overlap, periodic)
-        return _count(shape, tile) * footprint.padded_size(window)
-
-    def duration(tile: tuple[int, ...]) -> float:
-        workers = min(resources.cores, room // need(tile))
-        return work(tile) / workers / (resources.cores // workers) ** _THREAD_SCALING
-
-    if tile is None and whole > room:
-        fitting, tile = [], shape
-        while need(tile) * resources.cores > room:
-            finer = [t for t in _finer(shape, tile, need) if need(t) < need(tile)]
-            if not finer:
-                break
-            tile = min(finer, key=lambda t, was=tile: _price(t, was, work, need))  # type: ignore[misc]
-            if need(tile) <= room:
-                fitting.append(tile)
-        if not fitting:
-            raise _too_little(need(tile), resources.budget, "Even the smallest tile", reading, room)
-        tile = min(fitting, key=duration)
+    full = tuple(np.max([tiles.overlap(dataset.psfs, each) for each in settings], 0).tolist())
+    costs = _Costs(
+        shape,
+        overlap or full,
+        periodic=dataset.settings.boundary == "periodic",
+        footprint=max(footprints, key=lambda footprint: footprint(shape)),
+        reading=min(
+            _CHUNKS_IN_FLIGHT * chunk_bytes(dataset.image), math.prod(layout.shape) * itemsize
+        ),
+        itemsize=np.dtype(dataset.settings.dtype).itemsize,
+    )
+    if tile is None and costs.memory(shape) > room:
+        costs, tile = _fit(costs, room, resources)
     tile = tile or shape
-    if need(tile) > room:
-        raise _too_little(need(tile), resources.budget, f"A tile of {_size(tile)}", reading, room)
-    pieces = frames * _count(shape, tile)
+    each, pieces = costs.memory(tile), frames * _count(shape, tile)
+    if each > room:
+        raise InputError(
+            f"A tile of {_size(tile)} pixels needs {format_memory(each)} with its overlap, and a "
+            f"budget of {format_memory(resources.budget)} leaves {format_memory(room)} for it. "
+            "Raise memory, or leave tile out."
+        )
     if pieces > MAX_PIECES:
         raise InputError(
-            f"The image of shape {dataset.layout.shape} comes to {pieces:,} tiles and frames, and "
-            f"the limit is {MAX_PIECES:,}. Use larger tiles and more memory, or run it in parts."
+            f"The image of shape {layout.shape} comes to {pieces:,} tiles and frames, and the "
+            f"limit is {MAX_PIECES:,}. Use larger tiles and more memory, or run it in parts."
         )
-    workers = min(resources.cores, room // need(tile), pieces)
-    threads = resources.cores // workers
-    memory = workers * need(tile)
+    workers = min(resources.cores, room // each, pieces)
     return Plan(
-        shape, frames, tile, overlap, periodic, workers, threads, memory, whole, resources.budget
+        shape,
+        frames,
+        tile,
+        costs.overlap,
+        full,
+        costs.periodic,
+        workers,
+        threads=resources.cores // workers,
+        memory=workers * each,
+        whole_memory=costs.memory(shape),
+        budget=resources.budget,
     )
 
 
-def _price(tile: tuple[int, ...], was: tuple[int, ...], work: Any, need: Any) -> float:
-    """The work that a finer cut adds, for each share of memory that it saves."""
-    return math.log(work(tile) / work(was)) / math.log(need(was) / need(tile))
+@dataclass(frozen=True)
+class _Costs:
+    """The memory and the work of cutting a frame into tiles of a given shape."""
 
+    shape: tuple[int, ...]
+    overlap: tuple[int, ...]
+    periodic: bool
+    footprint: Footprint
+    reading: int
+    itemsize: int
 
-def _finer(shape: tuple[int, ...], tile: tuple[int, ...], need: Any) -> list[tuple[int, ...]]:
-    """For each axis, the next cut into equal tiles that saves memory."""
-    found = []
-    for axis, (n, edge) in enumerate(zip(shape, tile, strict=True)):
-        count = math.ceil(n / edge)
+    def memory(self, tile: tuple[int, ...]) -> int:
+        if tile == self.shape:
+            return self.footprint(tile, periodic=self.periodic) + self.reading
+        waiting = 2 * math.prod(tile) * self.itemsize  # Finished tiles on their way out.
+        return self.footprint(self._window(tile), chosen=True) + self.reading + waiting
+
+    def work(self, tile: tuple[int, ...]) -> float:
+        """As a multiple of the work on the whole frame."""
+        padded = self.footprint.padded_size
+        return _count(self.shape, tile) * padded(self._window(tile)) / padded(self.shape)
+
+    def ever_finer(self) -> Iterator[tuple[int, ...]]:
+        """Cut the axis, each time, that adds least work for the memory that it saves."""
+        tile = self.shape
+        while finer := [t for axis in range(len(tile)) if (t := self._finer(tile, axis))]:
+            added = np.log([self.work(t) / self.work(tile) for t in finer])
+            saved = np.log([self.memory(tile) / self.memory(t) for t in finer])
+            tile = finer[int(np.argmin(added / saved))]
+            yield tile
+
+    def _finer(self, tile: tuple[int, ...], axis: int) -> tuple[int, ...] | None:
+        """The next cut of an axis into equal tiles that saves memory."""
+        length, edge = self.shape[axis], tile[axis]
+        count = math.ceil(length / edge)
         while edge > _SMALLEST_TILE:
             count += max(count // 8, 1)
-            unit = 16 if n / count > 128 else 1  # Round edges divide into chunks.
-            edge = max(math.ceil(n / count / unit) * unit, _SMALLEST_TILE)
+            unit = 16 if length / count > 128 else 1  # Round edges divide into chunks.
+            edge = max(math.ceil(length / count / unit) * unit, _SMALLEST_TILE)
             finer = (*tile[:axis], edge, *tile[axis + 1 :])
-            if need(finer) < need(tile):
-                found.append(finer)
+            if self.memory(finer) < self.memory(tile):
+                return finer
+        return None
+
+    def _window(self, tile: tuple[int, ...]) -> tuple[int, ...]:
+        return tiles.window_shape(self.shape, tile, self.overlap, self.periodic)
+
+
+def _fit(full: _Costs, room: int, resources: Resources) -> tuple[_Costs, tuple[int, ...]]:
+    """The quickest tile that fits, with the widest overlap that is not ruinously slow."""
+    for share in _NARROWINGS:
+        costs = replace(full, overlap=tuple(math.ceil(share * n) for n in full.overlap))
+        most = _MOST_WORK if share == _NARROWINGS[-1] else _TOLERATED_WORK
+        durations = {}
+        for tile in costs.ever_finer():
+            workers = min(resources.cores, room // costs.memory(tile))
+            if workers and costs.work(tile) <= most:
+                speed = workers * (resources.cores // workers) ** _THREAD_SCALING
+                durations[tile] = costs.work(tile) / speed
+            if workers == resources.cores:
                 break
-    return found
-
-
-def _too_little(need: int, budget: int, what: str, reading: int, room: int) -> InputError:
-    remedy = "Raise memory, use smaller tiles or crop the PSF."
-    if reading > room / 2:
-        remedy = "Raise memory, or store the image in smaller chunks."
-    return InputError(
-        f"{what} needs {format_memory(need)}, and a budget of {format_memory(budget)} leaves "
-        f"{format_memory(room)} for it. {remedy}"
+        if durations:
+            return costs, min(durations, key=durations.__getitem__)
+    remedy = "store the image in smaller chunks" if full.reading > room / 2 else "crop the PSF"
+    raise InputError(
+        f"A budget of {format_memory(resources.budget)} is too small for any useful tile; a whole "
+        f"frame needs {format_memory(full.memory(full.shape))}. Raise memory, or {remedy}."
     )
 
 

@@ -283,17 +283,12 @@ def _notes(settings: Settings, facts: _Facts, shift: float) -> list[str]:
         )
     if settings.spectra is not None and not (facts.exact and settings.method == "wiener"):
         notes.append("spectra describe the whole frame, so the preview estimates its own.")
-    if not facts.exact and (
-        facts.choices
-        or shift
-        or settings.method == "wiener"
-        or np.ndim(settings.background)
-        or settings.background
-    ):
+    lifted = shift or np.ndim(settings.background) or settings.background
+    if not facts.exact and (facts.choices or lifted or settings.method == "wiener"):
         notes.append(
             "The image is large, so what a run takes from all of it, such as its mean, comes from "
             "samples. The full run may differ slightly."
         )
     if not (converges or is_local(settings)):
-        notes.append(disagreement("the preview"))
+        notes.append(disagreement(settings, "the preview"))
     return notes

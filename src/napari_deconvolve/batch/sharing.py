@@ -226,6 +226,6 @@ class Pilot:
             shared = replace(shared, stop_reason=report.stop_reason)
         if self.window is None:
             return replace(shared, finished=(frame, (pixels, replace(report, choices={}))))
-        momentum = tuple(report.history.get("momentum", np.empty(0)).tolist())
+        schedule = run.alphas if replays(own) else ()
         spectra = spectra_for(run.problem, self.window) if own.method == "wiener" else None
-        return replace(shared, pins=Pins(momentum=momentum, spectra=spectra))
+        return replace(shared, pins=Pins(schedule=schedule, spectra=spectra))

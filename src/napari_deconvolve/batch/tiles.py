@@ -41,23 +41,33 @@ def overlap(psfs: Sequence[PreparedPsf], settings: Settings) -> tuple[int, ...]:
     under a smooth PSF, and far under one with a sharp rim or cut-off, which rings.
     """
     worth = _worth(settings)
-    margins = []
-    for axis in range(psfs[0].kernel.ndim):
-        margin = 0.0
-        for psf in psfs:
-            profile = psf.kernel.sum(axis=tuple(set(range(psf.kernel.ndim)) - {axis}))
-            core, wings = _reach(profile, psf.origin[axis], [0.5, 0.97])
-            spread = wings + (2 + 1.5 * math.log(worth)) * core
-            margin = max(margin, spread, _ringing(profile, worth))
-        margins.append(math.ceil(margin + 2 * (settings.smooth or 0) + 4 * bool(settings.penalty)))
-    return tuple(margins)
+    extra = 2 * (settings.smooth or 0) + 4 * bool(settings.penalty)
+    return tuple(
+        math.ceil(max(_margin(psf, axis, worth) for psf in psfs) + extra)
+        for axis in range(psfs[0].kernel.ndim)
+    )
+
+
+def _margin(psf: PreparedPsf, axis: int, worth: float) -> float:
+    """The constants were fitted to the error beside a cut, for PSFs from Gaussian to box."""
+    kernel = psf.kernel
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    profile = kernel.sum(axis=tuple(set(range(kernel.ndim)) - {axis}))
+    core, wings = _reach(profile, psf.origin[axis], [0.5, 0.97])
+    haze = 1.4 * wings + 3 * core
+    if kernel.ndim == 3:
+        # A widefield cone fills the profile, but iterating restores only what the core resolves.
+        profile = kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        profile = profile / profile.sum()
+        (core,) = _reach(profile, int(peak[axis]), [0.5])
+    return max(haze, wings + (2 + 1.5 * math.log(worth)) * core, _ringing(profile, worth))
 
 
 def _worth(settings: Settings) -> float:
     """About how many plain iterations a run stands for; momentum makes k worth k²/8."""
     count = settings.iterations or _ASSUMED_ITERATIONS
     if settings.method in ("wiener", "interior-point"):
-        count = max(count, _ASSUMED_ITERATIONS)
+        return _WORTH_RANGE[1]
     plain = settings.method in ("rl", "isra") and not settings.acceleration
     return float(np.clip(count if plain else count + count**2 / 8, *_WORTH_RANGE))
 
