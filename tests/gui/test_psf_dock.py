@@ -72,43 +72,56 @@ def test_the_layer_fills_in_the_optics_of_each_channel(viewer, dock, add):
     assert [dock.form.fields[name].value for name in ("na", "pixel")] == [None, None]
 
 
-@pytest.mark.parametrize(
-    ("kind", "typed", "expected"),
-    [
-        (
-            "confocal",
-            {"excitation": 488},
-            lambda: nd.psf.confocal(**OPTICS, **SHAPED, excitation=0.488),
+MODELS = [
+    (
+        "confocal",
+        {"excitation": 488},
+        lambda: nd.psf.confocal(**OPTICS, **SHAPED, excitation=0.488),
+    ),
+    (
+        "two_photon",
+        {"excitation": 920},
+        lambda: nd.psf.two_photon(**OPTICS | {"wavelength": 0.92}, **SHAPED),
+    ),
+    (
+        "light_sheet",
+        {"thickness": "1,5"},
+        lambda: nd.psf.light_sheet(**OPTICS, **SHAPED, thickness=1.5),
+    ),
+    (
+        "gaussian",
+        {"fwhm": 0.3, "axial_fwhm": 0.8},
+        lambda: nd.psf.gaussian(fwhm=(0.8, 0.3, 0.3), **SHAPED),
+    ),
+    ("moffat", {"fwhm": 3, "pixel": None}, lambda: nd.psf.moffat(fwhm=3, shape=21)),
+    (
+        "airy",
+        {"diameter": 0.4, "zernike_8": -30},
+        lambda: nd.psf.airy(
+            diameter=0.4, wavelength=0.52, spacing=0.1, zernike={8: -0.03}, shape=21
         ),
-        (
-            "two_photon",
-            {"excitation": 920},
-            lambda: nd.psf.two_photon(**OPTICS | {"wavelength": 0.92}, **SHAPED),
-        ),
-        (
-            "light_sheet",
-            {"thickness": "1,5"},
-            lambda: nd.psf.light_sheet(**OPTICS, **SHAPED, thickness=1.5),
-        ),
-        (
-            "gaussian",
-            {"fwhm": 0.3, "axial_fwhm": 0.8},
-            lambda: nd.psf.gaussian(fwhm=(0.8, 0.3, 0.3), **SHAPED),
-        ),
-        ("moffat", {"fwhm": 3, "pixel": None}, lambda: nd.psf.moffat(fwhm=3, shape=21)),
-        (
-            "airy",
-            {"diameter": 0.4, "zernike_8": -30},
-            lambda: nd.psf.airy(
-                diameter=0.4, wavelength=0.52, spacing=0.1, zernike={8: -0.03}, shape=21
-            ),
-        ),
-    ],
-)
-def test_each_model_is_that_of_the_library(dock, add, kind, typed, expected):
+    ),
+]
+
+
+def test_each_model_is_that_of_the_library(dock, qtbot):
     dock.form.stack.value = True
-    enter(dock, kind, **TYPED | SMALL | typed)
-    np.testing.assert_array_equal(add().data, expected())
+    for kind, typed, expected in MODELS:
+        enter(dock, kind, **TYPED | SMALL | typed)
+        qtbot.waitUntil(lambda: dock.add_button.enabled, timeout=60_000)
+        np.testing.assert_array_equal(dock.made.psf, expected(), err_msg=kind)
+
+
+def test_a_typed_voxel_size_reaches_the_image_only_on_request(viewer, dock, add, qtbot):
+    image = viewer.add_image(np.zeros((8, 16, 16)))
+    enter(dock, "widefield", **TYPED | SMALL)
+    assert add().scale.tolist() == image.scale.tolist() == [1, 1, 1]
+    del viewer.layers[-1]
+    dock.scale_button.native.click()
+    assert add().scale.tolist() == image.scale.tolist() == [0.25, 0.1, 0.1]
+    assert {str(unit) for unit in image.units} == {"micrometer"}
+    assert dock.scale_button.native.isHidden()
+    assert dock.form.fields["step"].value == 0.25
 
 
 def test_the_dock_says_what_is_missing_or_wrong(dock, qtbot, notifications):

@@ -19,8 +19,8 @@ from .plots.canvas import COLOURS, Canvas, Plot, pen
 from .worker import Control, Worker, report
 
 _ACCELERATIONS = {
-    "Biggs–Andrews, second order": "biggs-andrews-2",
-    "Biggs–Andrews": "biggs-andrews",
+    "second order": "biggs-andrews-2",
+    "first order": "biggs-andrews",
     "Nesterov": "nesterov",
     "none": None,
 }
@@ -37,14 +37,15 @@ class RetrievalDock(QWidget):
         )
         self.unknown = ComboBox(
             label="Retrieve",
+            tooltip="The half of the Fourier transform that is unknown.",
             choices=[
-                ("magnitude, from the phase", "magnitude"),
-                ("phase, from the magnitude", "phase"),
+                ("the magnitude", "magnitude"),
+                ("the phase", "phase"),
             ],
         )
         self.simulated = ComboBox(
             label="Layer holds",
-            choices=[("an image, to try it out", True), ("the known Fourier data", False)],
+            choices=[("a trial image", True), ("Fourier data", False)],
             tooltip="An image is padded with zeros and transformed, and half of that is hidden. "
             "Fourier data has its zero frequency first, and phases in radians.",
         )
@@ -54,7 +55,11 @@ class RetrievalDock(QWidget):
             label="Support",
             tooltip="Positive where the image may be non-zero.",
         )
-        self.acceleration = ComboBox(label="Acceleration", choices=list(_ACCELERATIONS.items()))
+        self.acceleration = ComboBox(
+            label="Acceleration",
+            choices=list(_ACCELERATIONS.items()),
+            tooltip="Biggs and Andrews' extrapolation, of either order, or Nesterov's.",
+        )
         self.iterations = NumberField(100, integer=True, label="Iterations")
         self.run_button = PushButton(text="Run")
         self.stop_button = PushButton(text="Stop", enabled=False)
@@ -74,7 +79,7 @@ class RetrievalDock(QWidget):
         self._canvas.setFixedHeight(190)
         layout.addWidget(self._canvas)
         layout.addStretch()
-        self.plot.addLegend(offset=(-1, 1), labelTextSize="8pt", verSpacing=-6)
+        self.plot.addLegend(offset=(-1, -1), labelTextSize="8pt", verSpacing=-6)
 
         self.run_button.clicked.connect(self._run)
         self.stop_button.clicked.connect(self._worker.stop)

@@ -9,6 +9,11 @@ def peak_index(array: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(array.argmax(), array.shape))
 
 
+def line_through(array: np.ndarray, index: tuple[int, ...], axis: int) -> np.ndarray:
+    """The values along one axis through `index`."""
+    return np.moveaxis(array, axis, -1)[index[:axis] + index[axis + 1 :]]
+
+
 def lit_box(psf: np.ndarray) -> tuple[slice, ...]:
     """The smallest box that holds every positive pixel."""
     return scipy.ndimage.find_objects((psf > 0).astype(np.uint8))[0]
@@ -32,7 +37,7 @@ def wrapped_axes(psf: np.ndarray) -> tuple[int, ...]:
         return ()
     axes = []
     for axis, n in enumerate(psf.shape):
-        line = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = line_through(psf, peak, axis)
         if n >= 4 and peak[axis] != n // 2 and min(line[0], line[-1]) > line[n // 2]:
             axes.append(axis)
     if not axes:

@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
-from ..solvers.extrapolation import EXTRAPOLATIONS, Extrapolator
 from .bead_stack import BeadStack
 from .checks import PerAxis, normalised, number, per_axis
 from .objective import Objective
@@ -92,6 +91,9 @@ def retrieve_pupil(
     >>> abs(pupil.zernike[11]) < 0.002
     True
     """
+    # The solvers are slow to import, and no other PSF needs them.
+    from ..solvers.extrapolation import EXTRAPOLATIONS, Extrapolator
+
     lens = Objective.checked(na, wavelength, immersion_index)
     if not isinstance(iterations, int | np.integer) or iterations < 1:
         raise InputError(f"iterations is {iterations!r}; give a whole number of 1 or more.")

@@ -7,7 +7,7 @@ import scipy
 
 from ..errors import InputError
 from .checks import PerAxis, per_axis, real_array
-from .origin import peak_index
+from .origin import line_through, peak_index
 
 
 def widths(psf: Any, *, spacing: PerAxis | None = None) -> tuple[float, ...]:
@@ -36,7 +36,7 @@ def widths(psf: Any, *, spacing: PerAxis | None = None) -> tuple[float, ...]:
         raise InputError("The PSF has no width: it must be finite, with a positive peak.")
     pixel = per_axis("spacing", 1 if spacing is None else spacing, array.ndim)
     peak = peak_index(array)
-    lines = (array[(*peak[:a], slice(None), *peak[a + 1 :])] for a in range(array.ndim))
+    lines = (line_through(array, peak, axis) for axis in range(array.ndim))
     return tuple(_width(line) * step for line, step in zip(lines, pixel, strict=True))
 
 

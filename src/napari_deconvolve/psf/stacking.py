@@ -77,7 +77,7 @@ def misfits(cutouts: list[Cutout], width: np.ndarray) -> np.ndarray:
     template = median_of(cutouts[:30])
     core = distance_from(np.array(template.shape) // 2, template.shape, width) <= 1.2
     power = np.mean(template[core] ** 2)
-    excess = [np.nanmean((c.values - template)[core] ** 2) - c.noise**2 for c in cutouts]
+    excess = [np.nanmean((c.values - template)[core] ** 2) - 1.5 * c.noise**2 for c in cutouts]
     return np.sqrt(np.maximum(excess, 0) / power)
 
 

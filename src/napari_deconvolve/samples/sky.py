@@ -56,7 +56,7 @@ def star_field(
     rng = np.random.default_rng(seed)
     psf = moffat(fwhm=4.0, beta=3.0)
     size = np.add(shape, psf.shape) - 1
-    y, x = (np.indices(size) - np.reshape(size * [0.42, 0.58], (2, 1, 1))) / min(shape)
+    y, x = (np.indices(tuple(size)) - np.reshape(size * [0.42, 0.58], (2, 1, 1))) / min(shape)
     along, across = 0.8 * x + 0.6 * y, (0.8 * y - 0.6 * x) / 0.6
     radius = np.hypot(along, across) + 1e-3
     arms = np.cos(np.arctan2(across, along) - 3.5 * np.log(radius)) ** 6

@@ -44,6 +44,11 @@ class PsfDock(QWidget):
         self.preview = Preview()
         self.message = Message()
         self.add_button = PushButton(text="Add PSF layer", enabled=False)
+        self.scale_button = PushButton(
+            text="Give the image this pixel size",
+            tooltip="Sets the scale and units of its layer, so that a saved result has them too.",
+            visible=False,
+        )
         self.made: Made | None = None
         self._target: Target | None = None
         self._frame: tuple[int | slice, ...] = ()
@@ -56,6 +61,7 @@ class PsfDock(QWidget):
 
         self._timer.timeout.connect(self._start)
         self.add_button.clicked.connect(self._add_layer)
+        self.scale_button.clicked.connect(self._scale_image)
         self.image.changed.connect(self._follow_layers)
         self.points.changed.connect(self._follow_layers)
         for widget in self.form.inputs:
@@ -84,6 +90,7 @@ class PsfDock(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 6, 4)
         layout.addWidget(scroll, stretch=1)
+        layout.addWidget(self.scale_button.native)
         layout.addWidget(self.add_button.native)
         self.setMinimumWidth(290)
 
@@ -119,7 +126,7 @@ class PsfDock(QWidget):
     def _outdate(self) -> None:
         self._worker.abandon()
         self.made = None
-        self.add_button.enabled = False
+        self.add_button.enabled = self.scale_button.visible = False
         self._timer.start()
 
     def _start(self) -> None:
@@ -163,6 +170,15 @@ class PsfDock(QWidget):
         self.preview.display(made)
         self.message.say("\n".join(made.notes))
         self.add_button.enabled = True
+        spacing, unit = made.request.spacing, made.request.unit
+        if self._target is not None and spacing is not None:
+            self.scale_button.visible = not self._target.has_spacing(spacing, unit)
+
+    def _scale_image(self) -> None:
+        if self._target is not None and self.made is not None and self.made.request.spacing:
+            self._remove_sources()
+            self._target.set_spacing(self.made.request.spacing, self.made.request.unit)
+            self._viewer.reset_view()
 
     def _remove_sources(self) -> None:
         """Take the last marks away, unless the user has edited or chosen them."""

@@ -110,14 +110,14 @@ KINDS = {
     "moffat": Kind("Seeing (Moffat)", psf.moffat, ("fwhm", "beta"), ("pixel", "width"), ndims=(2,)),
     "gaussian": Kind("Gaussian", psf.gaussian, ("fwhm", "axial_fwhm"), (*_VOXEL, *_SIZE)),
     "measured": Kind(
-        "Measured from beads or stars",
+        "Beads or stars",
         measure,
         (),
         (*_VOXEL, "saturation", *_SIZE),
         reads_image=True,
     ),
     "pupil": Kind(
-        "Pupil retrieved from a bead",
+        "Pupil of a bead",
         psf.retrieve_pupil,
         (*_LENS, "wavelength"),
         ("bead_diameter",),

@@ -9,6 +9,7 @@ import numpy as np
 from ... import psf
 from ...errors import InputError
 from ...psf.measured import Measurement
+from ...psf.pupil import Pupil
 from ...psf.zernike import NAMES
 from .kinds import KINDS
 
@@ -36,7 +37,7 @@ class Made:
     psf: np.ndarray
     notes: list[str] = field(default_factory=list)
     measurement: Measurement | None = None
-    pupil: psf.Pupil | None = None
+    pupil: Pupil | None = None
     widths: tuple[float, ...] = ()
 
 
@@ -51,7 +52,7 @@ def make(request: Request, cancel: threading.Event) -> Made:
 
     if isinstance(found, Measurement):
         made = Made(request, found.psf, list(found.notes), measurement=found)
-    elif isinstance(found, psf.Pupil):
+    elif isinstance(found, Pupil):
         made = Made(request, found.psf, _pupil_notes(found), pupil=found)
     else:
         made = Made(request, found)
@@ -90,10 +91,10 @@ def _size_note(made: Made) -> str:
         for name, width, step in zip("zyx"[-made.psf.ndim :], made.widths, steps, strict=True)
     ]
     unit = made.request.unit.replace("um", "µm") if spacing else "pixels"
-    return f"FWHM {', '.join(sizes)} {unit}; size {' × '.join(map(str, made.psf.shape))}."
+    return f"FWHM {', '.join(sizes)} {unit}.\nSize {' × '.join(map(str, made.psf.shape))}."
 
 
-def _pupil_notes(pupil: psf.Pupil) -> list[str]:
+def _pupil_notes(pupil: Pupil) -> list[str]:
     largest = sorted(pupil.zernike.items(), key=lambda term: -abs(term[1]))[:4]
     terms = ", ".join(f"{NAMES.get(j, f'term {j}')} {1000 * size:+.0f}" for j, size in largest)
     return [

@@ -10,7 +10,6 @@ from ...errors import InputError
 from ...io.image import ImageData, steps
 from ...psf.measured import USED
 from ..files import layer_data, layer_image
-from .kinds import KINDS
 from .making import Made
 
 _USED_COLOUR, _REJECTED_COLOUR = "#35d0ff", "#ff8c1a"
@@ -36,7 +35,7 @@ class Target:
 
     def facts(self, channel: int) -> dict[str, float]:
         """The fields of the form that the layer can fill in, in the library's units."""
-        facts = {"pixel": self._steps.get("X"), "step": self._steps.get("Z")}
+        facts: dict[str, Any] = {"pixel": self._steps.get("X"), "step": self._steps.get("Z")}
         for name in ("na", "immersion_index", "wavelength", "excitation", "saturation"):
             value = self._image.metadata.get(name)
             if isinstance(value, tuple | list):
@@ -47,6 +46,22 @@ class Target:
             for name, value in facts.items()
             if isinstance(value, numbers.Real) and 0 < float(value) < math.inf
         }
+
+    def has_spacing(self, spacing: tuple[float, ...], unit: str) -> bool:
+        """Whether the layer has this voxel size already, on those of the axes that it has."""
+        own = [(self._steps.get(letter, 0), step) for letter, step in self._by_letter(spacing)]
+        return unit == self.unit and all(math.isclose(a, b, rel_tol=1e-4) for a, b in own)
+
+    def set_spacing(self, spacing: tuple[float, ...], unit: str) -> None:
+        scale, units = list(self.layer.scale), list(self.layer.units)
+        for letter, step in self._by_letter(spacing):
+            axis = self._image.axes.index(letter)
+            scale[axis], units[axis] = math.copysign(step, scale[axis]), unit
+        self.layer.units, self.layer.scale = units, scale
+
+    def _by_letter(self, spacing: tuple[float, ...]) -> list[tuple[str, float]]:
+        pairs = zip("ZYX"[-len(spacing) :], spacing, strict=True)
+        return [(letter, step) for letter, step in pairs if letter in self._image.axes]
 
     def frame(self, viewer: Any, channel: int, ndim: int) -> tuple[int | slice, ...]:
         """The index of one channel's plane or stack, where the sliders stand."""
@@ -117,7 +132,7 @@ def psf_layer(made: Made, target: Target | None, channel: int) -> dict[str, Any]
     metadata: dict[str, Any] = {"unit": request.unit} if request.spacing else {}
     if made.pupil is not None:
         metadata["zernike"] = made.pupil.zernike
-    name = f"PSF {KINDS[request.kind].label.split(' ')[0].lower()}"
+    name = f"PSF {request.kind.replace('_', ' ')}"
     if target is not None and len(target.channels) > 1:
         name += f", channel {channel}"
     image = ImageData(made.psf, "ZYX"[-made.psf.ndim :], request.spacing, metadata)
