@@ -96,11 +96,16 @@ class _Frame:
         self.image = raw.astype(np.uint8) if raw.dtype == bool else raw
         self.settings = settings
         self.valid, _ = valid_pixels(image, settings)
-        self.patches = sample_patches(self.image, psf, self.valid, thorough=thorough)
+        self.patches = sample_patches(self.image, psf, self.valid, thorough=False)
         self.noise = noise_of(self.patches) if self.patches else None
         self.clipped = find_saturation(self.image, self.valid, self.noise)
-        if self.clipped and self.patches and self.patches.pixels.max() >= self.clipped[0]:
-            self.noise = noise_of(self.patches.below(self.clipped[0]))  # clipping hides the noise
+        patches = self.patches
+        if thorough and not (self.noise and self.noise.correlation):  # else it stays rough
+            patches = sample_patches(self.image, psf, self.valid, thorough=True)
+        if patches and self.clipped:  # clipping hides the noise
+            patches = patches.below(self.clipped[0])
+        if patches and patches is not self.patches:
+            self.noise = noise_of(patches)
 
     def saturation(self) -> Estimated:
         if self.clipped is None:

@@ -15,7 +15,7 @@ from scipy import special
 from .patches import Patches, quantile, sample_patches
 
 _FEWEST_PATCHES = 6
-_LEAK = 0.05  # a component counts as noise while the object adds less than this share to it
+_LEAK = 0.1  # a component counts as noise while the object adds less than this share to it
 _OUTLIER = 4.5  # standard deviations
 _PLAIN_CORRELATION = 0.12
 
@@ -119,7 +119,7 @@ def _noise_line(pixels: np.ndarray, power: np.ndarray, patches: Patches) -> Nois
     fewest = min(half, 4)
     freedom = np.full(len(pixels), fewest / patches.overlap)
     first = Samples(levels[:, fewest - 1], variances[:, fewest - 1], freedom)
-    line = _fit_line(first, patches.overlap)
+    line = _fit_line(first, patches)
     for step, most in enumerate(sorted({max(half // 4, fewest), max(half // 2, fewest), half})):
         expected = line.variance(levels[:, -1])
         used = np.searchsorted(leak[:most], _LEAK / np.maximum(loud / expected - 1, 1e-9))
@@ -131,7 +131,7 @@ def _noise_line(pixels: np.ndarray, power: np.ndarray, patches: Patches) -> Nois
         variance = variances[rows, used - 1]
         variance = np.maximum(variance - leaked, 0.1 * variance)
         samples = Samples(levels[rows, used - 1], variance, used / patches.overlap)
-        wider = _fit_line(samples, patches.overlap, line if step else None)
+        wider = _fit_line(samples, patches, line if step else None)
         # More components only refine the line. If it rises, they hold something that the coarse
         # ones do not show, such as the rings of an Airy pattern.
         if step and wider.slope > max(line.slope, 2 * line.slope_error) + 1.5 * line.slope_error:
@@ -149,13 +149,14 @@ def _ordinary(pixels: np.ndarray) -> np.ndarray:
     return (high - next_high < next_high - low) & (next_low - low < high - next_low)
 
 
-def _fit_line(samples: Samples, overlap: float, start: NoiseLevel | None = None) -> NoiseLevel:
+def _fit_line(samples: Samples, patches: Patches, start: NoiseLevel | None = None) -> NoiseLevel:
     """Fit by iteratively reweighted least squares, leaving out the outliers."""
     level, variance, freedom = samples.level, samples.variance, samples.freedom
     middle, lowest = quantile(level, 0.5), quantile(level, 0.05)
     faint = quantile(variance[level <= middle], 0.5)
     # Differences of level that are only noise would flatten the line: they get no leverage.
-    above = np.where(np.abs(level - middle) > 0.8 * np.sqrt(faint), level - middle, 0.0)
+    wobble = min(6 / np.sqrt(len(patches.basis)), 0.9) * np.sqrt(faint)
+    above = np.where(np.abs(level - middle) > wobble, level - middle, 0.0)
     if start is None:  # medians, which outliers cannot move
         bright = above > 0
         slope = quantile((variance - faint)[bright] / above[bright], 0.5) if bright.any() else 0
@@ -163,7 +164,7 @@ def _fit_line(samples: Samples, overlap: float, start: NoiseLevel | None = None)
     else:
         expected = start.variance(level)
     # The cube root of a χ² variable is close to normal (Wilson and Hilferty).
-    precision = np.sqrt(4.5 * np.minimum(freedom * overlap, 8))
+    precision = np.sqrt(4.5 * np.minimum(freedom * patches.overlap, 8))
     for _ in range(3 if start is None else 2):
         distance = np.abs(np.cbrt(variance / expected) - 1) * precision
         keep = distance <= max(_OUTLIER, quantile(distance, 0.5))
@@ -176,7 +177,9 @@ def _fit_line(samples: Samples, overlap: float, start: NoiseLevel | None = None)
         slope, error = 0.0, np.inf
         if np.count_nonzero(above[keep]) >= 3 and leverage > 0:
             slope = lever @ variance / leverage
-            scatter = (variance - mean_variance - slope * (level - mean_level)) ** 2 * overlap
+            scatter = (
+                variance - mean_variance - slope * (level - mean_level)
+            ) ** 2 * patches.overlap
             error = np.sqrt(lever**2 @ np.maximum(scatter, uncertainty)) / leverage
         if slope < 2 * error:  # a flat line describes the noise as well
             slope = 0.0
@@ -196,7 +199,7 @@ def _colour(power: np.ndarray, patches: Patches) -> tuple[float, float]:
     if n < 15:
         return 0.0, 1.0
     coarse = power[:, -max(2, n // 8) :].sum(axis=1)
-    calm = power[coarse <= quantile(coarse, 0.3)]
+    calm = power[coarse <= quantile(coarse, min(0.3, 100 * patches.overlap / len(coarse)))]
     spectrum = calm.mean(axis=0)
     # An object has no more power in a component than in those passed 10 to 200 times as well.
     contrast = patches.transfer / patches.transfer[:, None]

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-_SIDES = (8, 4, 2)  # smaller patches fit between scattered bad pixels
 _ENOUGH_PATCHES = 100
 
 
@@ -37,9 +36,10 @@ def sample_patches(
     image: np.ndarray, psf: np.ndarray | None, valid: np.ndarray | None, *, thorough: bool
 ) -> Patches | None:
     """Cut evenly spread patches without a bad pixel; None if there are none."""
-    most = 30_000 if thorough else 400
+    # Larger patches tell frequencies apart better; smaller ones fit between scattered bad pixels.
+    most, sides = (20_000, (10, 4, 2)) if thorough else (400, (8, 4, 2))
     best = None
-    for side in _SIDES:
+    for side in sides:
         shape = _patch_shape(image.shape, side)
         if math.prod(shape) < 4:
             break
@@ -77,7 +77,7 @@ def quantile(values: np.ndarray, share: float) -> float:
 def _patch_shape(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
     """`side` pixels along the last two axes, and up to 2 side² in all."""
     sides: list[int] = []
-    longest = 2 * side if sum(n > 1 for n in shape) == 1 else side
+    longest = min(2 * side, 16) if sum(n > 1 for n in shape) == 1 else side
     for n in reversed(shape):
         sides.insert(0, min(n, longest, 2 * side**2 // math.prod(sides)))
     return tuple(sides)
