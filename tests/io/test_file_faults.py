@@ -140,11 +140,16 @@ def test_an_image_larger_than_memory_can_only_be_read_lazily(tmp_path, monkeypat
     assert np.array_equal(read(tmp_path / "a.npy", lazy=True).data.compute(), STACK)
 
 
-@pytest.mark.parametrize("name", ["a.fits", "a.tif", "a.npy"])
-def test_writing_in_blocks(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(pixels, "_BLOCK_BYTES", 1000)
-    path = write(tmp_path / name, da.from_array(STACK, chunks=(2, 16, 16)))
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz", "a.tif", "a.npy"])
+@pytest.mark.parametrize("most", [4000, 9000, 20000])
+def test_writing_in_blocks(tmp_path, monkeypatch, name, most):
+    monkeypatch.setattr(pixels, "_BLOCK_BYTES", most)
+    computed = []
+    data = da.from_array(STACK, chunks=(4, 16, 10))
+    data = data.map_blocks(lambda chunk: computed.append(1) or chunk, meta=STACK[:0, :0, :0])
+    path = write(tmp_path / name, data)
     assert np.array_equal(read(path).data, STACK)
+    assert len(computed) == data.npartitions or name.endswith(".gz")
 
 
 def test_an_array_of_objects_is_not_unpickled(tmp_path):

@@ -14,6 +14,8 @@ from .pictures import save_before_after
 from .terminal import bars, say
 
 _QT_BINDINGS = ("PyQt6", "PySide6", "PyQt5")
+# Enough to sharpen the stars while the galaxy stays smooth.
+_ITERATIONS = 30
 
 
 def demo(
@@ -61,7 +63,9 @@ def _write_demo(folder: Path) -> None:
     sample = star_field()
     with bars(0, 1, quiet=False) as progress:
         progress.show("Deconvolving a simulated star field")
-        result = deconvolve(sample.image, sample.psf, background=sample.background)
+        result = deconvolve(
+            sample.image, sample.psf, background=sample.background, iterations=_ITERATIONS
+        )
     write(saved, result, spacing=sample.spacing, metadata={"unit": sample.unit})
     save_before_after(picture, sample.image - sample.background, result.image, overwrite=False)
     say(result.stop_reason)

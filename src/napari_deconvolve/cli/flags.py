@@ -130,6 +130,8 @@ def _value(name: str, text: str | bool) -> Any:
         return text
     if text.lower() == "none":  # takes back what a recipe sets
         return DEFAULTS[name]
+    if text.lower() in ("auto", *_TABLES.get(name, ())):
+        return text.lower()
     if name == "spectra":
         return tuple(_number_or_array(name, item) for item in text.split(","))
     if name in ARRAY_FIELDS:
@@ -141,7 +143,7 @@ def _value(name: str, text: str | bool) -> Any:
 
 def _number_or_array(name: str, text: str) -> Any:
     path = Path(text).expanduser()
-    if not format_of(path) and (text == "auto" or not isinstance(number(name, text), str)):
+    if not format_of(path) and not isinstance(number(name, text), str):
         return number(name, text)
     try:
         image = choose(inspect_file(path), None)

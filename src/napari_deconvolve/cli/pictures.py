@@ -30,7 +30,7 @@ def save_convergence(path: Path, results: Mapping[str, Result], *, overwrite: bo
             panel.plot(np.arange(1, len(curve) + 1), curve, marker="." if len(curve) < 30 else "")
         values = np.concatenate(curves)
         values = values[np.isfinite(values)]
-        if values.size and values.min() > 0 and values.max() > 20 * values.min():
+        if values.size and values.min() > 0 and values.max() > 100 * values.min():
             panel.set_yscale("log")
         if name == "discrepancy" and all(result.noise_matches for result in results.values()):
             panel.axhline(1, color="grey", linestyle="--", linewidth=1)

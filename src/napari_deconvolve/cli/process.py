@@ -76,6 +76,8 @@ class Processor:
                 assemble(result.image, task.image, settings=result.settings, metadata=record)
             )
             images[-1] = transposed(images[-1], _inverse(task.order))
+        if large:
+            self._operators.clear()  # saving needs their memory
         if not direct:
             progress.show("Saving")
             write_all(target, images, overwrite=self.overwrite)

@@ -98,6 +98,11 @@ class Request:
         psf_files = options["psf"] or []
         if psf_files and self._optics:
             raise InputError("There is both a --psf file and a PSF from optics. Give one of them.")
+        if self._optics and self._asked.psf_spacing:
+            raise InputError(
+                "psf_spacing is for a PSF file; one from optics has the image's voxel size. "
+                "Leave it out, or add --psf-spacing none if it comes from the recipe."
+            )
         self._psfs = [psf for path in psf_files for psf in _psfs_in(path)]
         self.psf_name = str(self._optics or ", ".join(path.name for path in psf_files))
         self.has_psf = bool(self._optics or self._psfs)
@@ -143,6 +148,9 @@ class Request:
             kernels = [psf.data for psf in self._psfs]
             if self._psfs and self._use_header and "psf_spacing" not in fields:
                 fields["psf_spacing"] = self._psf_spacing(image)
+            elif self._psfs and (asked := self._asked.psf_spacing):
+                given = dict(zip("XYZ", asked[::-1], strict=False))
+                notes += _overruled("psf_spacing", given, steps(self._psfs[0]))
         psf = kernels[0] if len(kernels) == 1 else kernels
         return Task(image, order, psf, Settings().replace(**fields), tuple(notes))
 
@@ -185,9 +193,7 @@ class Request:
                     f"Give --spacing {','.join(letters)}."
                 )
             given = dict(zip(letters, asked, strict=True))
-            if _differ(given, known):
-                own = " × ".join(f"{step:.4g}" for step in known.values())
-                notes.append(f"The given spacing was used, not the file's {own}.")
+            notes += _overruled("spacing", given, known)
             known = given
         return described(image.data, axes, known, metadata.get("unit"), metadata)
 
@@ -262,6 +268,11 @@ def _psfs_in(path: Path) -> list[ImageData]:
 def _differ(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
     shared = first.keys() & second.keys()
     return not all(math.isclose(first[a], second[a], rel_tol=_SAME_SPACING) for a in shared)
+
+
+def _overruled(name: str, given: Mapping[str, float], own: Mapping[str, float]) -> list[str]:
+    sizes = " × ".join(f"{step:.4g}" for step in own.values())
+    return [f"The given {name} was used, not the file's {sizes}."] if _differ(given, own) else []
 
 
 def _digest(value: Any) -> str:

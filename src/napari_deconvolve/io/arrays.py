@@ -101,8 +101,9 @@ def _unpacked(entry: dict[str, Any], name: str) -> np.ndarray:
     broken = InputError(f"The array {name} in the recipe is damaged. Save the recipe again.")
     if kind not in _TYPES or not isinstance(shape, list):
         raise broken
-    if not shape or not all(type(n) is int and n > 0 for n in shape):
+    if not shape or not all(type(n) in (int, float) and n >= 1 and n % 1 == 0 for n in shape):
         raise broken
+    shape = [int(n) for n in shape]
     dtype = np.dtype(kind).newbyteorder("<")
     if (size := math.prod(shape) * dtype.itemsize) > MAX_EMBEDDED_BYTES:
         raise InputError(

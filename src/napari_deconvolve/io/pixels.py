@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -139,7 +140,7 @@ def naming(path: Path) -> Iterator[None]:
     """Turn whatever a decoder raises on a broken file into an error that names the file."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except PermissionError as error:
         raise InputError(f"{path} cannot be opened: no permission to read it.") from error
@@ -182,29 +183,46 @@ def read_raw(
 
 
 def write_raw(file: Any, data: Any, dtype: np.dtype[Any]) -> int:
-    """Write `data` in C order a block at a time, and return the number of bytes."""
-    # Blocks larger than a chunk read each chunk of a lazy array fewer times.
-    block = _block_shape(data.shape, dtype.itemsize, 4 * _BLOCK_BYTES)
-    counts = [-(-n // step) for n, step in zip(data.shape, block, strict=True)]
-    for corner in np.ndindex(*counts):
-        window = tuple(slice(i * n, (i + 1) * n) for i, n in zip(corner, block, strict=True))
-        values = np.asanyarray(data[window])
-        try:
-            with np.errstate(over="raise"):
-                values = np.ma.filled(values.astype(dtype, order="C"), np.nan)
-        except FloatingPointError:
-            raise InputError("The image has values too large for float32. Rescale it.") from None
-        file.write(values.reshape(-1).view(np.uint8).data)
-    return math.prod(data.shape) * dtype.itemsize
+    """Write `data` in C order a block at a time, and return the number of bytes.
+
+    Into a plain file a Dask array goes by whole chunks, so that each is computed once.
+    """
+    shape, can_seek = tuple(data.shape), isinstance(file, io.BufferedWriter | io.BufferedRandom)
+    block = _block_shape(
+        shape, dtype.itemsize, getattr(data, "chunksize", None) if can_seek else None
+    )
+    start = file.tell() if can_seek else 0
+    # From this axis on, the values of a block follow one another in the file.
+    joined = max((axis for axis, n in enumerate(shape) if block[axis] < n), default=0)
+    for counts in np.ndindex(*(-(-n // step) for n, step in zip(shape, block, strict=True))):
+        corner = np.multiply(counts, block)
+        values = _converted(data[tuple(map(slice, corner, corner + block))], dtype)
+        for run in np.ndindex(values.shape[:joined]):
+            if can_seek:
+                first = corner + np.pad(np.array(run, int), (0, len(shape) - joined))
+                file.seek(start + int(np.ravel_multi_index(tuple(first), shape)) * dtype.itemsize)
+            file.write(values[run].reshape(-1).view(np.uint8).data)
+    return math.prod(shape) * dtype.itemsize
+
+
+def _converted(block: Any, dtype: np.dtype[Any]) -> np.ndarray:
+    try:
+        with np.errstate(over="raise"):
+            values = np.asanyarray(block).astype(dtype, order="C", copy=False)
+    except FloatingPointError:
+        raise InputError("The image has values too large for float32. Rescale it.") from None
+    return np.ma.filled(values, np.nan) if dtype.kind == "f" else np.asarray(values)
 
 
 def _block_shape(
-    shape: tuple[int, ...], itemsize: int, most: int = _BLOCK_BYTES
+    shape: tuple[int, ...], itemsize: int, chunk: tuple[int, ...] | None = None
 ) -> tuple[int, ...]:
-    """The largest block within `most` bytes that is contiguous in C order."""
-    room = most // itemsize
+    """A block of whole chunks, or pixels, that grows from the last axis as far as memory allows."""
+    chunk = chunk or (1,) * len(shape)
+    room = _BLOCK_BYTES // (itemsize * math.prod(chunk))
     block = []
-    for length in reversed(shape):
-        block.append(max(1, min(length, room)))
-        room //= length
+    for length, step in zip(reversed(shape), reversed(chunk), strict=True):
+        count = -(-length // step)
+        block.append(min(length, step * max(1, min(count, room))))
+        room //= count
     return tuple(reversed(block))

@@ -181,8 +181,10 @@ def _fields(document: Any, folder: Path | None, overrides: Mapping[str, Any]) ->
 
 def _check_envelope(document: Any) -> None:
     layout = 'A recipe is {"format_version": 1, "settings": {...}}.'
-    if not isinstance(document, Mapping) or document.get("format", FORMAT) != FORMAT:
+    if not isinstance(document, Mapping):
         raise InputError(f"This is not a recipe. {layout}")
+    if (named := document.get("format", FORMAT)) != FORMAT:
+        raise InputError(f"Its format is {named!r:.80}, and that of a recipe is {FORMAT!r}.")
     version = document.get("format_version")
     if isinstance(version, int | float) and version > FORMAT_VERSION:
         raise InputError(
@@ -192,7 +194,7 @@ def _check_envelope(document: Any) -> None:
     if unknown := [key for key in document if key not in _KEYS]:
         raise InputError(f"The recipe has the unknown key {unknown[0]!r}. {layout}")
     if version != FORMAT_VERSION or isinstance(version, bool):
-        raise InputError(f"The recipe's format_version is {version!r}. {layout}")
+        raise InputError(f"The recipe's format_version is {version!r}, not the number 1. {layout}")
     if not isinstance(document.get("settings"), Mapping):
         raise InputError(f"The recipe has no settings. {layout}")
     if "self" in document["settings"]:  # the one name that cannot be passed on as a keyword
