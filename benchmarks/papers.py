@@ -5,6 +5,7 @@ Prints Markdown tables, and writes the plots into ``--plots``. No figure depends
 
 import argparse
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -42,13 +43,16 @@ def blur(truth: np.ndarray, psf: np.ndarray) -> np.ndarray:
     return scipy.fft.irfft2(scipy.fft.rfft2(truth) * scipy.fft.rfft2(kernel), truth.shape).clip(0)
 
 
-def errors(image: np.ndarray, psf: np.ndarray, settings: nd.Settings, patience: float = 1.4):
-    """Return the error and discrepancy of each iteration, until well past the least error."""
+def errors(image: np.ndarray, psf: np.ndarray, settings: nd.Settings, least: int = 30):
+    """Return the error and discrepancy of each iteration, to twice that of the least error.
+
+    A curve may have an early local minimum, so it runs for at least `least` iterations.
+    """
     curve, best = [], 0
-    for progress in Run(image, psf, settings.replace(iterations=settings.iterations or 200_000)):
+    for progress in Run(image, psf, settings.replace(iterations=500_000)):
         curve.append((progress.figures["error"], progress.figures["discrepancy"]))
         best = len(curve) - 1 if curve[-1][0] < curve[best][0] else best
-        if len(curve) > patience * best + 30:
+        if len(curve) > max(2 * best, least):
             break
     return np.transpose(curve)
 
@@ -76,7 +80,8 @@ def stagliano(plots: Path, draws: int) -> None:
                 least, where, stopped = [], [], []
                 for seed in range(draws):
                     image, psf, settings = observe(name, peak, seed)
-                    error, misfit = errors(image, psf, settings.replace(method="sgp", noise=noise))
+                    settings = settings.replace(method="sgp", noise=noise)
+                    error, misfit = errors(image, psf, settings, least=round(2 * peak**0.5) + 50)
                     least.append(100 * error.min())
                     where.append(error.argmin() + 1)
                     stopped += [100 * value for value in error[misfit <= 1][:1]]
@@ -96,10 +101,11 @@ def stagliano(plots: Path, draws: int) -> None:
 
 
 def hypersurface(plots: Path, draws: int) -> None:
-    """Table 3. Beta is found on one draw, on a grid of factors of 2, and used for all."""
+    """Table 3, on three draws. Beta is found on the first, on a grid of factors of 2."""
     rows = []
     for level, peak in enumerate(PEAKS):
 
+        @cache
         def solve(noise: str, beta: float, seed: int, peak: int = peak) -> nd.Result:
             image, psf, settings = observe("spacecraft", peak, seed)
             fields = {"method": "sgp", "penalty": "hypersurface", "delta": 1e-4, "noise": noise}
@@ -108,7 +114,7 @@ def hypersurface(plots: Path, draws: int) -> None:
 
         beta = least_on_grid(lambda b: solve("poisson", b, 0).history["error"][-1], 0.25 / peak)
         for index, noise in enumerate(MODELS):
-            results = [solve(noise, beta, seed) for seed in range(draws)]
+            results = [solve(noise, beta, seed) for seed in range(min(draws, 3))]
             error = [100 * result.history["error"][-1] for result in results]
             row = [f"{peak:,}", noise, f"{beta:.2g}", WITH_HYPERSURFACE[index][level]]
             rows.append([*row, spread(error), spread([r.iterations for r in results], 0)])
@@ -140,11 +146,12 @@ def lanteri(plots: Path, draws: int) -> None:
     for width, levels in paper.items():
         for photons, figures in levels.items():
             scene = samples.three_stars(photons=photons, blur=width)
+            data, least = (scene.image, scene.psf), min(round(photons**0.5), 2000)
             for axis, method, theirs in zip(axes, ("isra", "rl"), figures, strict=True):
                 shared = PERIODIC.replace(method=method, truth=scene.truth)
                 shared = shared.replace(keep_flux=method == "isra")
                 curves = {
-                    name: errors(scene.image, scene.psf, shared.replace(acceleration=name), 1.2)[0]
+                    name: errors(*data, shared.replace(acceleration=name), least)[0]
                     for name in (None, "line-search", "power")
                 }
                 basic, *others = (curve.argmin() + 1 for curve in curves.values())

@@ -167,6 +167,16 @@ def test_isra_keeps_the_flux_on_request(acceleration):
     assert abs(kept / image.sum() - 1) < 1e-3 < abs(loose / image.sum() - 1)
 
 
+def test_float32_follows_the_objective_of_a_very_bright_image(photograph):
+    image = np.random.default_rng(12).poisson(photograph[0] * 1e4)
+    shared = {"method": "rl", "acceleration": "nesterov", "boundary": "periodic", "iterations": 200}
+    single, double = (
+        nd.deconvolve(image, photograph[1], dtype=dtype, **shared).history["objective"][-20:]
+        for dtype in ("float32", "float64")
+    )
+    np.testing.assert_allclose(np.diff(single), np.diff(double), atol=0.3)
+
+
 def test_exponent_2_halves_the_iterations(photograph):
     image, psf, _ = photograph
     shared = {"method": "rl", "boundary": "periodic"}

@@ -65,20 +65,26 @@ class Poisson(Noise):
     def _model(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
         return at_least(blurred + part(self.problem.background, rows), self._floor)
 
-    def _residuals(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return m − y and y/m, both 0 where the data is not valid."""
-        data, model = self.problem.data[rows], self._model(rows, blurred)
-        ratio = data / model
-        model -= data
-        return self._valid_only(rows, model), ratio
+    def _residuals(
+        self, rows: slice, blurred: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return m − y, 1 − y/m and y/m, all 0 where the data is not valid.
+
+        The residual is taken from the rounded ratio, so that this rounding cancels in the
+        divergence. It would otherwise hide a line search's progress on bright float32 images.
+        """
+        model = self._model(rows, blurred)
+        ratio = self.problem.data[rows] / model
+        relative = self._valid_only(rows, 1 - ratio)
+        model *= relative
+        return model, relative, ratio
 
     def _divergence(self, rows: slice, residual: np.ndarray, ratio: np.ndarray) -> float:
         logarithm = np.log(at_least(ratio, 1e-30), out=ratio)
         return dot(self.problem.data[rows], logarithm) + total(residual)
 
     def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
-        residual, ratio = self._residuals(rows, blurred)
-        slope = self._valid_only(rows, 1 - ratio)
+        residual, slope, ratio = self._residuals(rows, blurred)
         value = self._divergence(rows, residual, ratio)
         return slope, (value, 2 * value if self._kl_discrepancy else dot(residual, slope))
 
@@ -101,8 +107,8 @@ class ApproximatePoisson(Poisson):
     safe_exponent = 0.5
 
     def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
-        residual, ratio = self._residuals(rows, blurred)
-        squares = dot(residual, 1 - ratio)
+        residual, relative, ratio = self._residuals(rows, blurred)
+        squares = dot(residual, relative)
         slope = self._slope_of(rows, ratio)
         misfit = 2 * self._divergence(rows, residual, ratio) if self._kl_discrepancy else squares
         return slope, (squares / 2, misfit)

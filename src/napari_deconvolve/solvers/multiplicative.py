@@ -20,10 +20,14 @@ from .extrapolation import EXTRAPOLATIONS, Extrapolator
 
 def multiplicative(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
     """Take unit steps where those are known to be stable, and search the line elsewhere."""
-    stable = objective.penalty is None and objective.noise.safe_exponent == 1
-    if settings.acceleration in EXTRAPOLATIONS or (stable and settings.acceleration is None):
-        return _fixed_point(objective, settings, x)
-    return _relaxed(objective, settings, x)
+    if settings.acceleration in EXTRAPOLATIONS:
+        return _fixed_point(objective, settings, x, objective.noise.safe_exponent)
+    exponent = settings.exponent or (2.0 if settings.acceleration == "power" else 1.0)
+    # Exponent 2 makes the flux swing, unless it is held fixed.
+    stable = exponent <= objective.noise.safe_exponent * (2 if settings.keep_flux else 1)
+    if stable and objective.penalty is None and settings.acceleration != "line-search":
+        return _fixed_point(objective, settings, x, exponent)
+    return _relaxed(objective, settings, x, exponent)
 
 
 def _rate(gradient: np.ndarray, positive: Any, exponent: float) -> np.ndarray:
@@ -39,15 +43,18 @@ def _flux_scale(problem: Problem, seen: float) -> float:
     return problem.flux / seen if problem.flux > 0 and seen > 0 else 1.0
 
 
-def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
+def _fixed_point(
+    objective: Objective, settings: Settings, x: np.ndarray, exponent: float
+) -> Estimates:
     """Apply the map once a sweep. The estimates are the predictions, whose blur is at hand."""
     problem = objective.problem
-    extrapolator = Extrapolator(x, settings.acceleration, FLOOR, problem.schedule)
+    scheme = settings.acceleration if settings.acceleration in EXTRAPOLATIONS else None
+    extrapolator = Extrapolator(x, scheme, FLOOR, problem.schedule)
     sensitivity = problem.sensitivity if settings.keep_flux else None
     scale = 1.0
 
     def correct(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[Any, float]:
-        correction = _rate(gradient, positive, objective.noise.safe_exponent)
+        correction = _rate(gradient, positive, exponent)
         correction *= x[rows]
         flux = (
             total((x[rows] + correction) * part(sensitivity, rows)) if settings.keep_flux else 0.0
@@ -64,16 +71,17 @@ def _fixed_point(objective: Objective, settings: Settings, x: np.ndarray) -> Est
         if settings.keep_flux:
             scale = _flux_scale(problem, sum(fluxes))
         fit, sums = objective.sweep(x, advance, correct)
-        yield Estimate(x, fit, extrapolator.factor, alphas=extrapolator.alphas)
+        yield Estimate(
+            x, fit, extrapolator.factor if scheme else exponent, alphas=extrapolator.alphas
+        )
 
 
-def _relaxed(objective: Objective, settings: Settings, x: np.ndarray) -> Estimates:
+def _relaxed(objective: Objective, settings: Settings, x: np.ndarray, exponent: float) -> Estimates:
     """Move along x·((U/V)ⁿ − 1) (Lantéri et al. 2001, eq. A.5).
 
     The line search finds the best step that keeps x positive. Without it the step is 1, halved
-    where the objective would not fall enough: with n ≥ 2 the flux would otherwise swing for ever.
+    where the objective would not fall enough: with n ≥ 2 it would otherwise swing for ever.
     """
-    exponent = settings.exponent or (2.0 if settings.acceleration == "power" else 1.0)
     descent = Descent(objective, x)
     searching = settings.acceleration == "line-search"
 
