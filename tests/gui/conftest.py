@@ -1,5 +1,6 @@
 """A real napari viewer for the window's tests. On Linux without a display, use xvfb-run."""
 
+import gc
 import os
 import tempfile
 
@@ -7,6 +8,8 @@ import tempfile
 _home = tempfile.TemporaryDirectory(prefix="napari-deconvolve-tests-")
 os.environ["XDG_CACHE_HOME"] = os.environ["XDG_CONFIG_HOME"] = _home.name
 os.environ["NAPARI_CONFIG"] = ""
+# Compiling for the first Labels and Shapes layers would take longer than all their tests.
+os.environ["NUMBA_DISABLE_JIT"] = "1"
 
 import pytest  # noqa: E402
 
@@ -19,11 +22,19 @@ def pytest_unconfigure():
 def _window(qapp):
     """One window for all tests, because opening one takes seconds."""
     import napari
+    from qtpy.QtCore import Qt
+    from qtpy.QtWidgets import QMainWindow
 
     viewer = napari.Viewer(show=False, show_welcome_screen=False)
     viewer.window.resize(1366, 768)
+    # Laid out and visible to Qt, but not painted: software OpenGL would take most of the time.
+    (window,) = [w for w in qapp.topLevelWidgets() if isinstance(w, QMainWindow)]
+    window.setAttribute(Qt.WidgetAttribute.WA_DontShowOnScreen)
+    window.setUpdatesEnabled(False)
     viewer.show()
+    gc.freeze()  # napari collects garbage at each removal of a layer; spare it the libraries
     yield viewer
+    gc.unfreeze()
     viewer.close()
 
 
@@ -77,7 +88,7 @@ class Driver:
         button.click()
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=30_000)
 
     def settle(self):
         """Wait until nothing runs, and nothing is about to."""
@@ -103,6 +114,7 @@ class Driver:
 
         self.qtbot.wait(20)
         canvas = plot.getViewWidget()
+        canvas.scene().prepareForPaint()  # pyqtgraph fits its ranges only when it paints
         at = canvas.mapFromScene(plot.vb.mapViewToScene(QPointF(x, sum(plot.viewRange()[1]) / 2)))
         self.qtbot.mouseClick(canvas.viewport(), Qt.MouseButton.LeftButton, pos=at)
 
@@ -131,6 +143,7 @@ def scene(viewer):
         image = rng.poisson(ndimage.convolve(truth, psf)).astype("u2")
         viewer.add_image(psf, name="psf", visible=False)
         viewer.add_image(image, name="cells", **keywords)
+        viewer.reset_view()
         return image, psf, truth
 
     return add

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..batch.dataset import Dataset
+from ..psf.prepare import PreparedPsf
+from ..results import Result
 from ..trust import Assessment, assess
 from ..tuning import calibration
 from .record import Record
@@ -51,11 +53,17 @@ def check(
         data, settings = cutout.read()
         image = np.asarray(image).reshape(data.shape)
         result = replace(record.result, image=image, settings=settings)
-        return assess(data, cutout.psf, result), asked, True
+        return _assess(data, cutout.psf, result), asked, True
     if asked.is_whole:
         asked = asked.replace(position=position)
     asked = asked.resolved(settings).replace(region=asked.region or asked.around_position())
     cut = previews.cut(asked, cancel)
-    assessment = assess(cut.image, cut.psf, cut.run.finish())
+    assessment = _assess(cut.image, cut.psf, cut.run.finish())
     inner = replace(assessment, residuals=cut.crop(assessment.residuals))
     return inner, asked, record.request.region is not None
+
+
+def _assess(image: np.ndarray, psf: PreparedPsf, result: Result) -> Assessment:
+    """The PSF has been resampled and centred already."""
+    settings = result.settings.replace(psf_origin=psf.origin, psf_spacing=None)
+    return assess(image, psf.kernel, replace(result, settings=settings))

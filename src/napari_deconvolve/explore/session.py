@@ -78,9 +78,14 @@ class Session:
         """Do the work, and yield a picture whenever one is ``wanted``.
 
         Called again it goes on: to iteration ``until`` if that is given, else to the end that
-        the settings say. Iterations before ``hidden_until`` give no image.
+        the settings say. If it is past ``until`` it starts anew. Iterations before ``hidden_until`` give no image.
         """
         self._cancel.target = cancel
+        if until is not None and not (self.can_continue and 0 < self.iteration <= until):
+            request = self.record.request
+            settings = request.settings.replace(iterations=until, stop=None)
+            self.record.request = request.replace(settings=settings)
+            self.job, self.iteration, self._limits = None, 0, None
         if self.job is None:
             self.job = self._make_job()
         elif until is not None:

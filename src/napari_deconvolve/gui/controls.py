@@ -1,6 +1,6 @@
 """Run, Pause, Stop and Continue, with the progress and the outcome in words."""
 
-from magicgui.widgets import ProgressBar, PushButton
+from magicgui.widgets import Label, ProgressBar, PushButton
 
 from napari_deconvolve.gui.fields import Message, NumberField, column, row
 from napari_deconvolve.gui.revisit import Revisit
@@ -11,7 +11,8 @@ LEAST_MORE = 10
 _FILLED = "QProgressBar::chunk {background: #2aa1e0}"
 _PULSES = [
     "QProgressBar::chunk {background: qlineargradient(x1: 0, x2: 1, "
-    f"stop: {(at - 2) / 16} transparent, stop: {at / 16} #2aa1e0, stop: {(at + 2) / 16} transparent)}}"
+    f"stop: {(at - 2) / 16} transparent, stop: {at / 16} #2aa1e0, "
+    f"stop: {(at + 2) / 16} transparent)}}"
     for at in (*range(2, 14), *range(14, 2, -1))
 ]
 
@@ -43,7 +44,8 @@ class RunControls:
         self.bar.max_height = 8
         self._pulse = 0
         self.status = Message()
-        self._more_row = row(self.go_on, self.more, _unit("more iterations"))
+        self._more_row = row(self.go_on, self.more, Label(value="more iterations"))
+        self._more_row.native.layout().setStretch(1, 1)
         self._earlier_row = row(self.keep, self.back)
         self.buttons = row(self.run, self.pause, self.stop)
         self.widget = column(self.bar, self.status, self._earlier_row, self._more_row, labels=False)
@@ -90,10 +92,3 @@ class RunControls:
             self.more.value = None
         elif self.more.value is None and session is not None:
             self.more.value = min(max(session.iteration, LEAST_MORE), 100)
-
-
-def _unit(text: str) -> Message:
-    label = Message(text)
-    label.native.setWordWrap(False)
-    label.min_width = label.native.sizeHint().width()
-    return label

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import ComboBox
 from napari.layers import Image, Layer
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QComboBox
 
 from napari_deconvolve.explore.contrast import value_range
@@ -149,8 +150,18 @@ class LayerChoice(ComboBox):
         self._settled |= not self._resetting
 
 
+class _WheelGuard(QObject):
+    def eventFilter(self, box: QComboBox, event: QEvent) -> bool:
+        if event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()  # on to the scroll area
+        return True
+
+
 def narrow(box: ComboBox) -> None:
-    """Keep a long entry from widening the dock."""
+    """Keep a long entry from widening the dock, and scrolling past from changing the choice."""
+    box.native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    box.native.installEventFilter(_WheelGuard(box.native))
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.native.setMinimumContentsLength(6)
 

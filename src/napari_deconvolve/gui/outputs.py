@@ -52,6 +52,7 @@ class Output:
 
     def begin(self) -> None:
         """Withdraw the recipe of a result that is about to change."""
+        self.record = None
         if self.layer is not None and not self._scratch:
             self.layer.metadata = {UNFINISHED: True}
 

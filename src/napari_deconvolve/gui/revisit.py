@@ -15,6 +15,8 @@ from napari_deconvolve.gui.outputs import Output
 from napari_deconvolve.gui.runner import Runner
 from napari_deconvolve.gui.worker import Control
 
+_OTHER_IMAGE = "The image or its axes have changed since that run. Press Run."
+
 
 class Revisit:
     """Shows an earlier estimate in a passing layer, so that the result stays as it is.
@@ -42,6 +44,8 @@ class Revisit:
             return
         short = record.up_to(iteration)
         self._runner.plots.dock.mark(record, iteration, None)
+        if self._replayed is not record:
+            self._replay = None
         kept = record.snapshots.nearest(iteration)
         if kept is not None:
             self._draw(record, framed(record, kept[1]))
@@ -50,8 +54,8 @@ class Revisit:
                 self._runner.abandon(self._arrived(short))
                 return
         # Dragging forwards goes on from the last replay; anything else starts anew.
-        replay = self._replay if self._replayed is record else None
-        if replay is None or not replay.can_continue or replay.iteration >= iteration:
+        replay = self._replay
+        if replay is None:
             replay = Session(Record(short.name, short.request), self._runner.previews)
             replay.record.snapshots.budget = 0
         self._replay, self._replayed = replay, record
@@ -104,14 +108,19 @@ class Revisit:
             asked, output = runner.session.record.asked, runner.output
         else:
             return
+        if request.image is not asked.image or request.layout != asked.layout:
+            raise InputError(_OTHER_IMAGE)
         request = request.replace(position=asked.position, region=asked.region)
         if asked.region is None and not asked.same_as(request, but=("iterations",)):
             self._start_from(output, asked, request, more)
         elif output is self.output:
-            self._continue_earlier(more or 1)
+            self._continue_earlier(more)
         else:
             assert runner.session is not None
-            until = None if more is None else runner.session.iteration + more
+            done, count = runner.session.iteration, request.settings.iterations
+            until = done + more if done and more else None  # a search first goes on to its end
+            if until is None and count != asked.settings.iterations:
+                until = count
             runner.adopt(runner.session, output, until=until)
 
     def layer_removed(self, layer: Any) -> None:
@@ -119,13 +128,14 @@ class Revisit:
             self.output = None
             self.leave()
 
-    def _continue_earlier(self, more: int) -> None:
+    def _continue_earlier(self, more: int | None) -> None:
+        if more is None:
+            raise InputError("Give the number of iterations to continue by.")
         runner, shown, replay = self._runner, self.shown, self._replay
         assert shown is not None and shown.result is not None
         start = shown.result.iterations
-        if replay is None or not replay.can_continue or replay.iteration > start:
-            settings = shown.result.settings.replace(iterations=start + more)
-            request = shown.request.resolved(settings)
+        if replay is None:
+            request = shown.request.resolved(shown.result.settings)
             replay = Session(Record(shown.name, request), runner.previews)
         assert self._asked is not None
         replay.record.asked = self._asked[0].asked
@@ -140,8 +150,8 @@ class Revisit:
     def _start_from(
         self, output: Output, asked: Request, request: Request, more: int | None
     ) -> None:
-        if output.layer is None or request.image is not asked.image or request.shape != asked.shape:
-            raise InputError("The image or its axes have changed since that run. Press Run.")
+        if output.layer is None or request.shape != asked.shape:
+            raise InputError(_OTHER_IMAGE)
         settings = request.settings.replace(initial=np.asarray(output.layer.data))
         if more is not None:
             settings = settings.replace(iterations=more, stop=None)

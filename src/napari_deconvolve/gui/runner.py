@@ -7,6 +7,7 @@ from typing import Any, Literal
 from napari.utils.notifications import show_info
 from psygnal import Signal
 
+from napari_deconvolve.choices import METHODS
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.record import Record
 from napari_deconvolve.explore.regions import Previews
@@ -50,8 +51,9 @@ class Runner:
     @property
     def can_continue(self) -> bool:
         session = self.session
-        has_result = session is not None and session.record.result is not None
-        return has_result and self.activity != "run" and session.can_continue  # type: ignore[union-attr]
+        if session is None or session.record.result is None or self.activity == "run":
+            return False
+        return session.can_continue and METHODS[session.record.result.settings.method].iterative
 
     def run(self, request: Request) -> None:
         """Start anew. The last layer is used again only if that loses nothing."""

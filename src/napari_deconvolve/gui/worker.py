@@ -19,7 +19,10 @@ POLL_SECONDS = 0.01
 SHORTEST_FRAME_SECONDS = 0.04
 LONGEST_FRAME_SECONDS = 2.0
 # The display waits this many times as long as it took to draw, which caps its share of the CPU.
+# It works up to that from no wait, because the first iterations change the most.
 REST_PER_DRAWING = 12
+# Very short iterations would keep the interpreter from the window while that draws.
+GIVE_WAY_SECONDS = 0.002
 
 
 class Control:
@@ -34,6 +37,7 @@ class Control:
     def __init__(self) -> None:
         self.cancel = threading.Event()
         self.paused = False
+        self.drawing = False
         self.next_frame_at = 0.0
         self.frames: list[Any] = []  # at most one, the newest
         self.outcome: tuple[Any, Exception | None] | None = None
@@ -73,6 +77,7 @@ class _Task:
     on_error: Callable[[Exception], None]
     control: Control
     wanted: bool = True
+    drawn: int = 0
 
 
 class Worker(QObject):
@@ -155,7 +160,7 @@ class Worker(QObject):
             self._timer.stop()
             return
         self._controls.add(self._running.control)
-        thread = create_worker(_work, self._running.job, self._running.control, _start_thread=False)
+        thread = create_worker(_work, [self._running], _start_thread=False)
         thread.warned.connect(_relay_warning)
         thread.start()
         self._timer.start()
@@ -168,12 +173,14 @@ class Worker(QObject):
         if self._drawn_at is not None:
             # The canvas repainted between the last tick and this one.
             cost = now - self._drawn_at - POLL_SECONDS
-            rest = min(max(REST_PER_DRAWING * cost, SHORTEST_FRAME_SECONDS), LONGEST_FRAME_SECONDS)
-            control.next_frame_at, self._drawn_at = now + rest, None
+            rest = min(task.drawn, REST_PER_DRAWING) * cost
+            rest = min(max(rest, SHORTEST_FRAME_SECONDS), LONGEST_FRAME_SECONDS)
+            control.next_frame_at, control.drawing, self._drawn_at = now + rest, False, None
+            task.drawn += 1
         outcome = control.outcome  # read first, so that no frame can come after it
         if control.frames:
             control.next_frame_at, self._drawn_at = now + LONGEST_FRAME_SECONDS, now
-            frame = control.frames.pop()
+            frame, control.drawing = control.frames.pop(), True
             if task.wanted and task.on_frame is not None:
                 task.on_frame(frame)
         if outcome is None or self._running is not task:
@@ -191,8 +198,10 @@ def _relay_warning(arguments: tuple[Any, ...]) -> None:
     notification_manager.receive_warning(*arguments)
 
 
-def _work(job: Callable[[Control], Any], control: Control) -> None:
+def _work(handed_over: list[_Task]) -> None:
     """Catch everything here, because napari's workers lose a RuntimeError."""
+    task = handed_over.pop()  # napari's worker may linger, and must not hold the job's arrays
+    job, control = task.job, task.control
     try:
         value = job(control)
         control.outcome = (_drain(value, control) if isinstance(value, Generator) else value, None)
@@ -208,6 +217,8 @@ def _drain(frames: Generator[Any, None, Any], control: Control) -> Any:
             frame = next(frames)
         except StopIteration as end:
             return end.value
+        if control.drawing:
+            time.sleep(GIVE_WAY_SECONDS)
         if frame is None:
             continue
         control.frames[:] = [frame]

@@ -1,0 +1,121 @@
+"""How soon the preview answers, and what the live display costs a run.
+
+Run ``python benchmarks/live.py``; on Linux without a display, under ``xvfb-run``.
+``--quick`` tries it on small images.
+"""
+
+import argparse
+import statistics
+import time
+
+import dask.array as da
+import napari
+import numpy as np
+from qtpy.QtCore import QEventLoop, QTimer
+from scipy import signal
+
+import napari_deconvolve as nd
+
+PENALISED = {"method": "sgp", "penalty": "hypersurface", "beta": 1e-3, "iterations": 30}
+
+
+def wait(condition):
+    """Run the event loop, as napari does, until the condition holds."""
+    loop, timer = QEventLoop(), QTimer()
+    timer.timeout.connect(lambda: condition() and loop.quit())
+    timer.start(20)
+    loop.exec()
+
+
+def settle(dock):
+    wait(lambda: not (dock.runner.worker.busy or dock.preview.pending))
+
+
+def scene(shape, psf):
+    rng = np.random.default_rng(0)
+    spots = 3000 * (rng.random(shape, dtype="f4") > 0.99).astype("f4")
+    return rng.poisson(20 + signal.fftconvolve(spots, psf, "same").clip(0)).astype("u2")
+
+
+def first_frames(viewer, dock, data, psf, changes):
+    """Return the seconds from each move of the β slider to new pixels in the preview layer."""
+    viewer.layers.clear()
+    viewer.add_image(psf, name="psf", visible=False)
+    viewer.add_image(data, name="image", contrast_limits=(0, 400))
+    viewer.reset_view()
+    viewer.scene.camera.zoom = 1
+    dock.form.settings.write(PENALISED)
+    dock.preview.switch.value = True
+    settle(dock)
+    slider, arrivals, delays = dock.form.settings.editors["beta"].slider, [], []
+    dock.preview.output.layer.events.data.connect(lambda _: arrivals.append(time.perf_counter()))
+    for _ in range(changes):
+        arrivals.clear()
+        began = time.perf_counter()
+        slider.value += 1
+        settle(dock)
+        delays.append(arrivals[0] - began)
+    dock.preview.switch.value = False
+    return delays
+
+
+def display_cost(viewer, dock, shape, psf_shape, iterations, repeats):
+    """Return the least seconds of a run in the library and in the window, and its frames."""
+    psf = nd.psf.gaussian(fwhm=(6, 4, 4), shape=psf_shape)
+    image = scene(shape, psf)
+    settings = nd.Settings(method="rl", acceleration="biggs-andrews", iterations=iterations)
+    viewer.layers.clear()
+    viewer.add_image(psf, name="psf", visible=False)
+    source = viewer.add_image(image, name="image")
+    dock.form.restore(settings)
+    alone, live, frames = [], [], []
+    dock.runner.changed.connect(lambda: frames.append(dock.runner.activity == "run"))
+    for _ in range(repeats):
+        began = time.perf_counter()
+        nd.deconvolve(image, psf, settings=settings)
+        alone.append(time.perf_counter() - began)
+        frames.clear()
+        began = time.perf_counter()
+        dock.run()
+        settle(dock)
+        live.append(time.perf_counter() - began)
+        assert viewer.layers[-1] is not source and dock.runner.session.iteration == iterations
+        viewer.layers.pop()
+    return min(alone), min(live), sum(frames) - 1
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    _, dock = viewer.window.add_plugin_dock_widget("napari-deconvolve", "Deconvolve")
+
+    psf = nd.psf.gaussian(fwhm=4)
+    block = scene((512, 512), psf)
+    images = {"512², in memory": lambda: block}
+    if not quick:
+        images["8192², in memory"] = lambda: np.tile(block, (16, 16))
+    edge = 4 if quick else 128
+    lazy = da.tile(da.from_array(block), (edge, edge))
+    # Only the full resolution is deconvolved; the levels let napari show so large an image.
+    levels = [lazy, *(lazy[:: 4**level, :: 4**level] for level in (1, 2, 3))]
+    images[f"{512 * edge}², lazy"] = lambda: levels
+    print("| image | first frame of a 256² preview, median | slowest |\n|---|---|---|")
+    for name, make in images.items():
+        delays = 1000 * np.array(first_frames(viewer, dock, make(), psf, 2 if quick else 10))
+        print(f"| {name} | {statistics.median(delays):.0f} ms | {max(delays):.0f} ms |", flush=True)
+
+    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 150, 2)
+    alone, live, frames = display_cost(viewer, dock, *case)
+    print("\n| run | library | window | frames drawn | overhead |\n|---|---|---|---|---|")
+    print(
+        f"| {'×'.join(map(str, case[0]))}, {case[2]} iterations | {alone:.1f} s | {live:.1f} s "
+        f"| {frames} | {live / alone - 1:.0%} |"
+    )
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""The logic behind tuning, without a window."""
+
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import napari_deconvolve as nd
+from napari_deconvolve.batch import Layout
+from napari_deconvolve.explore.masks import rasterise
+from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.regions import Previews
+from napari_deconvolve.explore.request import Request
+from napari_deconvolve.explore.session import Session
+from napari_deconvolve.explore.snapshots import Snapshots
+
+
+@given(budget=st.integers(0, 4000), count=st.integers(1, 300))
+def test_snapshots_stay_in_their_budget_and_spread_over_the_run(budget, count):
+    snapshots = Snapshots()
+    snapshots.budget = budget
+    for iteration in range(1, count + 1):
+        if snapshots.wants(iteration):
+            snapshots.add(iteration, np.full(10, iteration, float))
+        assert snapshots.nbytes <= budget
+    if (room := budget // 80) >= 2:
+        for iteration in (1, count // 2, count):
+            kept, image = snapshots.nearest(iteration)
+            assert image[0] == kept and abs(kept - iteration) <= 2 * count / room + 1
+
+
+def test_an_ellipse_and_a_line_that_leave_the_image():
+    box = np.array([[-20, 10], [20, 10], [20, 70], [-20, 70]], float)
+    rows, columns = np.mgrid[:50, :80]
+    inside = (rows / 20) ** 2 + ((columns - 40) / 30) ** 2
+    covered = rasterise([("ellipse", box)], (50, 80))
+    assert covered[inside < 0.99].all() and not covered[inside > 1.01].any()
+    line = rasterise([("line", np.array([[-3.0, -3.0], [9.0, 9.0]]))], (5, 5))
+    np.testing.assert_array_equal(line, np.eye(5, dtype=bool))
+
+
+@pytest.mark.parametrize("shape", [(16, 18), (2, 16, 18)])
+def test_a_session_reaches_any_iteration_in_any_order(shape):
+    image, psf = np.random.default_rng(0).poisson(30, shape), nd.psf.gaussian(fwhm=2.5)
+    settings = nd.Settings(method="rl", acceleration="biggs-andrews", iterations=6)
+    request = Request(image, lambda: psf, settings, Layout.of(shape, 2), (0,) * len(shape))
+    session = Session(Record("run", request), Previews())
+    for until in (4, 9, 9, 2):
+        pictures = session.pictures(threading.Event(), lambda: True, until=until)
+        with pytest.raises(StopIteration) as end:
+            while True:
+                next(pictures)
+        expected = nd.deconvolve(image, psf, settings=settings.replace(iterations=until))
+        np.testing.assert_array_equal(end.value.value.result.image, expected.image)
+        assert len(session.record.curves()["objective"]) == until
