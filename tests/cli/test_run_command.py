@@ -164,6 +164,25 @@ def test_a_recipe_from_a_layer_fits_the_files_order_of_axes(cli, hyperstack, axe
     np.testing.assert_allclose(nd.read("out.tif").data, expected.transpose(1, 0, 2, 3), rtol=1e-5)
 
 
+@pytest.mark.parametrize("axes", ["YX", "CZYX", "TCZYX"])
+def test_a_recipe_tuned_on_a_plane_runs_on_the_whole_file(cli, hyperstack, axes):
+    nd.save_recipe("r.json", nd.Settings(method="rl", iterations=3, axes=axes, spacing=(0.1, 0.1)))
+    cli("run cell.tif --recipe r.json --fwhm 2,2 -o out.tif")
+    result = nd.read("out.tif")
+    assert (result.axes, result.spacing) == ("ZCYX", (0.3, 0.1, 0.1))
+    plane = nd.deconvolve(hyperstack[3, 1], nd.psf.gaussian(fwhm=2), method="rl", iterations=3)
+    np.testing.assert_allclose(result.data[3, 1], plane.image, rtol=1e-4)
+
+
+def test_an_unknown_step_between_planes_is_needed_only_for_a_3d_psf(cli, night):
+    nd.write("fine.tif", nd.psf.gaussian(sigma=2.4), spacing=(0.05, 0.05))
+    command = ("run night --stack --spacing 0.1,0.1 -o out.tif", QUICK)
+    assert "--spacing Z,Y,X" in cli(*command, "--fwhm 2", status=1).err
+    assert "resampled" in cli(*command, "--psf fine.tif").out
+    result = nd.read("out.tif")
+    assert (result.spacing, result.metadata["pixel_size"]) == (None, (0.1, 0.1))
+
+
 @pytest.mark.parametrize("name", ["m13.fits", "solved.fits.fz"])
 def test_sky_coordinates_survive_a_run(cli, shared_data, name):
     source = shared_data / "formats" / name

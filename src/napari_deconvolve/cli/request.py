@@ -140,17 +140,21 @@ class Request:
             self._add_camera(fields, camera, notes)
         spare = iter(_SPARE_LETTERS)
         fields["axes"] = "".join(next(spare) if a not in "TCZYXS" else a for a in image.axes)
-        if self._use_header or fields.get("spacing"):
-            fields["spacing"] = image.spacing
         if self._optics:
             kernels = self._optics.make(image, fields.get("saturation"))
         else:
             kernels = [psf.data for psf in self._psfs]
-            if self._psfs and self._use_header and "psf_spacing" not in fields:
-                fields["psf_spacing"] = self._psf_spacing(image)
-            elif self._psfs and (asked := self._asked.psf_spacing):
-                given = dict(zip("XYZ", asked[::-1], strict=False))
-                notes += _overruled("psf_spacing", given, steps(self._psfs[0]))
+        if self._use_header or fields.get("spacing"):
+            by_plane = bool(kernels) and kernels[0].ndim == 2
+            planes = spacing_on(image.axes.replace("Z", ""), steps(image)) if by_plane else None
+            if "spacing" in self._flags and fields["spacing"] and not (image.spacing or planes):
+                raise InputError("The step between planes is unknown. Give --spacing Z,Y,X.")
+            fields["spacing"] = image.spacing or planes
+        if self._psfs and self._use_header and "psf_spacing" not in fields:
+            fields["psf_spacing"] = self._psf_spacing(image, fields["spacing"])
+        elif self._psfs and (asked := self._asked.psf_spacing):
+            given = dict(zip("XYZ", asked[::-1], strict=False))
+            notes += _overruled("psf_spacing", given, steps(self._psfs[0]))
         psf = kernels[0] if len(kernels) == 1 else kernels
         return Task(image, order, psf, Settings().replace(**fields), tuple(notes))
 
@@ -170,10 +174,15 @@ class Request:
         """The image with the axes and the voxel size that were asked for."""
         axes, shape, metadata = self._asked.axes, image.data.shape, dict(image.metadata)
         if axes and len(axes) != len(shape):
-            raise InputError(
-                f"The axes {axes} do not fit this image of shape {shape} ({image.axes}). "
-                "Give one letter for each axis, or --axes none to go by the file."
-            )
+            # A recipe that was tuned on one stack suits a series of them, and the reverse.
+            related = set(axes) <= set(image.axes) or set(image.axes) <= set(axes)
+            if "axes" in self._flags or not related:
+                raise InputError(
+                    f"The axes {axes} do not fit this image of shape {shape} ({image.axes}). "
+                    "Give one letter for each axis, or --axes none to go by the file."
+                )
+            notes.append(f"The recipe is for the axes {axes}; this file's {image.axes} were used.")
+            axes = None
         if metadata.pop("axes_guessed", False) and not axes:
             needed = self._psfs[0].data.ndim if self._psfs else 0
             if needed > sum(letter in SPATIAL for letter in image.axes):
@@ -187,14 +196,16 @@ class Request:
         known, letters = steps(image), [letter for letter in axes if letter in SPATIAL]
         if self._fields.get("spacing") is not None and (asked := self._asked.spacing):
             asked = tuple(asked) * (len(letters) if len(asked) == 1 else 1)
-            if len(asked) != len(letters):
+            if len(asked) not in (len(letters), min(2, len(letters))):
                 raise InputError(
                     f"The spacing has {len(asked)} entries, and this image has the axes {axes}. "
                     f"Give --spacing {','.join(letters)}."
                 )
-            given = dict(zip(letters, asked, strict=True))
+            # Two entries are for the planes of a stack.
+            named = letters if len(asked) == len(letters) else [a for a in letters if a != "Z"]
+            given = dict(zip(named, asked, strict=True))
             notes += _overruled("spacing", given, known)
-            known = given
+            known |= given
         return described(image.data, axes, known, metadata.get("unit"), metadata)
 
     def _add_camera(
@@ -210,7 +221,7 @@ class Request:
             notes.append(f"From the header: {listing}.")
             fields |= camera
 
-    def _psf_spacing(self, image: ImageData) -> tuple[float, ...] | None:
+    def _psf_spacing(self, image: ImageData, spacing: Any) -> tuple[float, ...] | None:
         """The PSF file's voxel size, if that is known to differ from the image's."""
         psf, known = self._psfs[0], steps(image)
         if any(_differ(steps(psf), steps(other)) for other in self._psfs):
@@ -218,7 +229,7 @@ class Request:
         units = {one.metadata.get("unit") for one in (psf, image)} - {None}
         if len(units) > 1 or not _differ(steps(psf), known):
             return None
-        if image.spacing is None or psf.spacing is None:
+        if spacing is None or psf.spacing is None:
             raise InputError(
                 "The PSF's pixels differ in size from the image's, and a step between planes is "
                 "unknown. Add --spacing and --psf-spacing, or --no-header if they are the same."

@@ -100,7 +100,7 @@ def as_command(
     def file(source: Source, role: str) -> str:
         if source.path is not None:
             return str(Path(source.path).absolute())  # so that it cannot pass for a flag
-        name = re.sub(r"\W+", "_", source.layer or "").strip("_") or role
+        name = re.sub(r"\W+", "_", source.layer or "").strip("_") or role.replace(" ", "_")
         notes.append(f"First save the {role} as {name}.ome.tif.")
         return f"{name}.ome.tif"
 
@@ -108,7 +108,15 @@ def as_command(
     if image.part is not None:
         words += ["--part", str(image.part)]
     for one in [psf] if isinstance(psf, Source) else psf:
-        words += one.flags or ["--psf", file(one, "PSF")]
+        if one.flags:
+            words += one.flags
+        elif one.index or one.part:  # --psf takes a whole file
+            words += [
+                "--psf",
+                file(Source(layer=one.layer), "plane or part of the PSF that was used"),
+            ]
+        else:
+            words += ["--psf", file(one, "PSF")]
     fields = recipe_of(settings)["settings"]
     if any(isinstance(item, int) for item in image.index):
         notes.append("The command runs every frame of the file, not only the one that was shown.")
