@@ -90,9 +90,9 @@ def iterate(
     """Deconvolve, and yield each iteration.
 
     The arguments are those of `deconvolve`, and are checked at the call. Trial runs that choose
-    a setting are not yielded. Several frames advance together, all in memory and never in
-    tiles: each step has the whole shape, the sum of their objectives and the mean of their
-    other figures.
+    a setting are not yielded, and a stopping rule may look past the iteration that it chooses.
+    Several frames advance together, all in memory and never in tiles: each step has the whole
+    shape, the sum of their objectives and the mean of their other figures.
 
     Examples
     --------

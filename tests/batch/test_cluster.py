@@ -36,7 +36,8 @@ def client(tmp_path_factory):
 
 def test_an_address_gives_the_local_result_from_zarr_to_zarr(client, observe, psf, tmp_path):
     image = observe((2, 48, 64))
-    stored = zarr.create_array(tmp_path / "in.zarr", data=image, chunks=(1, 20, 20))
+    zarr.create_array(tmp_path / "in.zarr", data=image, chunks=(1, 20, 20))
+    stored = nd.read(tmp_path / "in.zarr").data
     options = {"settings": SETTINGS, "tile": 32, "mask": da.from_array(image[0] > 900)}
     address = client.scheduler.address
     remote = nd.deconvolve(stored, psf, **options, scheduler=address, output=tmp_path / "a.zarr")

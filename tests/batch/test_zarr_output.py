@@ -4,7 +4,9 @@ import errno
 import json
 import subprocess
 import sys
+import threading
 
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_deconvolve as nd
 from napari_deconvolve.batch import Finished, Job, ZarrOutput
+from napari_deconvolve.batch.arrays import as_array, is_dask
 from napari_deconvolve.io.zarr import ZarrWriter, read_zarr
 
 SETTINGS = nd.Settings(iterations=3, background="auto")
@@ -104,6 +107,28 @@ def test_bad_zarr_is_refused_before_any_read(tmp_path, changes, message):
     described.write_text(json.dumps(json.loads(described.read_text()) | changes))
     with pytest.raises(nd.InputError, match=message):
         read_zarr(path)
+
+
+def test_a_wrapped_zarr_array_is_sliced_without_dask_and_a_derived_one_is_not(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=np.ones((8, 8)), chunks=(4, 4))
+    for wrapped in (nd.read(tmp_path / "a.zarr").data, da.from_zarr(tmp_path / "a.zarr")):
+        assert not is_dask(as_array(wrapped, "image"))
+        edited = wrapped.copy()
+        edited[0, 0] = 5
+        assert all(is_dask(as_array(other, "image")) for other in (wrapped + 1, wrapped.T, edited))
+
+
+def test_a_truncated_chunk_or_a_lost_folder_is_named(observe, psf, tmp_path):
+    path, cancel = tmp_path / "a.zarr", threading.Event()
+    zarr.create_array(path, data=observe((2, 16, 16)), chunks=(1, 16, 16))
+    chunk, image = path / "c/1/0/0", nd.read(path).data
+    chunk.write_bytes(chunk.read_bytes()[:40])
+    with pytest.raises(nd.InputError, match=r"a\.zarr is truncated"):
+        Job(image, psf, SETTINGS, cancel=cancel).finish()
+    assert not cancel.is_set()
+    path.rename(tmp_path / "b.zarr")
+    with pytest.raises(nd.InputError, match=r"a\.zarr is gone"):
+        nd.deconvolve(image, psf)
 
 
 KILLED = """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,35 @@ def as_array(value: Any, name: str) -> Any:
         raise InputError(f"The {name}'s shape is unknown. Call its compute_chunk_sizes() first.")
     if len(value.shape) == 0 or 0 in value.shape:
         raise InputError(f"The {name} has shape {tuple(value.shape)}. Give one that has pixels.")
-    return value
+    return _zarr_behind(value) if is_dask(value) else value
+
+
+def _zarr_behind(array: Any) -> Any:
+    """The Zarr array that a Dask array merely wraps, if it does; else the Dask array.
+
+    Each slice of a Dask array takes time in proportion to all of its chunks: seconds for a
+    terabyte. If Dask's graphs change, this finds nothing, and only that speed is lost.
+    """
+    key = f"original-{getattr(array, 'name', '')}"
+    source = getattr(array.__dask_graph__(), "layers", {}).get(key, {}).get(key)
+    return source if _is_stored(source) and source.shape == array.shape else array
+
+
+def _is_stored(array: Any) -> bool:
+    """Whether it is a Zarr array on disk or in a bucket, of which a pickle is only the address."""
+    store = None if is_dask(array) else getattr(array, "store", None)
+    return store is not None and "Memory" not in type(store).__name__
+
+
+@dataclass(frozen=True, eq=False)
+class _Deferred:
+    array: Any
+    index: Index
+
+
+def take_later(array: Any, index: Index) -> Any:
+    """As `take`, but a stored array is left for whoever calls `load`, such as a worker."""
+    return _Deferred(array, index) if _is_stored(array) else take(array, index)
 
 
 def is_dask(array: Any) -> bool:
@@ -80,7 +109,9 @@ def _unwrapped(part: slice, length: int) -> list[slice]:
 
 def load(array: Any) -> np.ndarray:
     """Bring an array into memory. A NumPy array, masked or not, is not copied."""
-    if is_dask(array):
+    if isinstance(array, _Deferred):
+        array = take(array.array, array.index)
+    elif is_dask(array):
         import dask
 
         # The caller is one of several threads already; a pool for each would crowd the cores.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +12,13 @@ from ..errors import InputError
 from ..psf.checks import check_size
 from ..psf.prepare import PreparedPsf, prepare
 from ..settings import ARRAY_FIELDS, Settings
-from .arrays import as_array, load, take
+from .arrays import as_array, load, take, take_later
 from .layout import Frame, Index, Layout, Region
 
 
 @dataclass(frozen=True, eq=False)
 class Cutout:
-    """What a run needs for one frame or tile. Dask arrays in it have not been read yet."""
+    """What a run needs for one frame or tile. Lazy arrays in it have not been read yet."""
 
     arrays: dict[str, Any]
     psf: PreparedPsf
@@ -75,24 +74,20 @@ class Dataset:
         window: Region | None = None,
         settings: Settings | None = None,
         *,
-        sources: Mapping[int, Any] | None = None,
         pixels: np.ndarray | None = None,
     ) -> Cutout:
         """Cut a frame, or a window of it that may wrap round, from the image and the settings.
 
-        `sources` maps the `id` of an array to another with its values, to be read in its place.
         `pixels` are the window's, if they have been read before.
         """
         index = self.layout.index(frame, window)
-        sources = sources or {}
         fields = (settings or self.settings).changed()
         fields.update(axes=None, spacing=self.spacing, psf_spacing=self.psf_spacing)
-        image = sources.get(id(self.image), self.image)
-        arrays = {"image": take(image, index) if pixels is None else pixels}
+        arrays = {"image": take_later(self.image, index) if pixels is None else pixels}
         for name in ARRAY_FIELDS:
             if hasattr(fields.get(name), "shape"):
                 array = fields.pop(name)
-                arrays[name] = self._part(sources.get(id(array), array), name, index)
+                arrays[name] = self._part(array, name, index)
         return Cutout(arrays, self.psf(frame), fields)
 
     def notes(self) -> list[str]:
@@ -126,7 +121,7 @@ class Dataset:
         for length, axis in zip(array.shape, self._axes_of(array, name), strict=True):
             constant = slice(0, 1) if axis in self.layout.blurred else 0
             parts.append(index[axis] if length > 1 else constant)
-        return take(array, tuple(parts))
+        return take_later(array, tuple(parts))
 
     def _check_channels(self, psfs: int) -> None:
         if psfs == 1:

@@ -12,8 +12,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ..errors import Cancelled, InputError
-from ..settings import ARRAY_FIELDS, Settings
-from .arrays import is_dask
+from ..settings import Settings
 from .dataset import Cutout, Dataset
 from .layout import Frame, Region
 
@@ -37,6 +36,17 @@ class Task(NamedTuple):
 Outcomes = Generator[tuple[int, Any], None, None]
 
 
+class _Either(threading.Event):
+    """Set when it is itself, or when `other` is. An error must not set the caller's event."""
+
+    def __init__(self, other: threading.Event) -> None:
+        super().__init__()
+        self._other = other
+
+    def is_set(self) -> bool:
+        return super().is_set() or self._other.is_set()
+
+
 class Threads:
     """Dask's threaded scheduler, in this process."""
 
@@ -48,17 +58,18 @@ class Threads:
         import dask.threaded
 
         outcomes: queue.Queue[tuple[int, Any]] = queue.Queue(maxsize=1)
-        abandoned = threading.Event()
+        abandoned = _Either(self._cancel)
 
         def perform(position: int) -> None:
-            if self._cancel.is_set():
+            if abandoned.is_set():
                 raise Cancelled
-            function, *where = tasks[position]
-            outcome = function(self._dataset.cut(*where), self._cancel, _operators())  # type: ignore[arg-type]
+            function, frame, window, settings = tasks[position]
+            outcome = function(self._dataset.cut(frame, window, settings), abandoned, _operators())
             while not abandoned.is_set():
                 with suppress(queue.Full):
-                    return outcomes.put((position, outcome), timeout=_POLL_SECONDS)
-            return None
+                    outcomes.put((position, outcome), timeout=_POLL_SECONDS)
+                    return
+            raise Cancelled
 
         # Dask starts independent tasks in descending order of their keys.
         graph = {
@@ -78,9 +89,6 @@ class Threads:
                     except queue.Empty:
                         if running.done() and outcomes.empty():
                             running.result()
-            except BaseException:
-                self._cancel.set()
-                raise
             finally:
                 abandoned.set()
 
@@ -90,8 +98,6 @@ class Cluster:
 
     def __init__(self, dataset: Dataset, client: Any, cancel: threading.Event) -> None:
         self._dataset, self._client, self._cancel = dataset, client, cancel
-        arrays = [dataset.image, *(getattr(dataset.settings, name) for name in ARRAY_FIELDS)]
-        self._sources = {id(array): _for_workers(array) for array in arrays}
 
     def map(self, tasks: Sequence[Task]) -> Outcomes:
         """Yield each task's position and outcome as it ends. Dask repeats a lost worker's."""
@@ -127,10 +133,13 @@ class Cluster:
     def _submit(self, task: Task) -> Any:
         import dask
 
-        cutout = self._dataset.cut(task.frame, task.window, task.settings, sources=self._sources)
+        cutout = self._dataset.cut(task.frame, task.window, task.settings)
         call = dask.delayed(_perform_remotely, pure=False)
         rest = dask.delayed((task.function, cutout.psf, cutout.fields), traverse=False)
-        return self._client.compute(call(cutout.arrays, rest))
+        # A tile of an array in memory has to travel with its task: if it were scattered, it
+        # would be lost with a worker. Dask's advice against that is of no use to the user.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self._client.compute(call(cutout.arrays, rest))
 
 
 def _perform_remotely(arrays: dict[str, Any], rest: tuple[Any, ...]) -> Any:
@@ -141,16 +150,6 @@ def _perform_remotely(arrays: dict[str, Any], rest: tuple[Any, ...]) -> Any:
 def _operators() -> dict:
     """This thread's blur operators, which serve tile after tile."""
     return _worker.__dict__.setdefault("operators", {})
-
-
-def _for_workers(array: Any) -> Any:
-    """Wrap a Zarr array on disk or in a bucket, so that only its address is sent."""
-    store = getattr(array, "store", None)
-    if store is None or is_dask(array) or "Memory" in type(store).__name__:
-        return array
-    import dask.array
-
-    return dask.array.from_zarr(array)
 
 
 def worker_budget(scheduler: Any) -> int | None:

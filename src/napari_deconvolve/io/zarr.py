@@ -8,6 +8,7 @@ import math
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -47,7 +48,7 @@ def is_zarr(path: str | os.PathLike[str]) -> bool:
 
 def read_zarr(path: str | os.PathLike[str]) -> ImageData:
     """Open an image without reading its pixels; `data` is the finest level of a pyramid."""
-    path = Path(path).expanduser()
+    path = Path(path).expanduser().absolute()
     if any(part.lower().endswith(".zarr" + PARTIAL) for part in path.parts):
         raise InputError(f"{path} is an unfinished result. Repeat the run to complete it.")
     if not is_zarr(path):
@@ -126,7 +127,30 @@ def _lazy(array: Any, path: Path) -> Any:
             f"{path} claims a shape of {array.shape} in chunks of {array.chunks}; the limits are "
             f"{_MOST_CHUNKS:,} chunks of 4 GB. If it is not damaged, rechunk it."
         )
-    return dask.array.from_array(array, array.chunks, name=False, meta=np.empty(0, array.dtype))
+    meta = np.empty(0, array.dtype)
+    return dask.array.from_array(_Named(array, path), array.chunks, name=False, meta=meta)
+
+
+class _Named:
+    """A Zarr array whose errors name it: a damaged chunk shows only when it is read."""
+
+    def __init__(self, array: Any, path: Path) -> None:
+        self._array, self._path = array, path
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+        self.chunks, self.store = array.chunks, array.store
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        # Zarr fills missing chunks with zeros, even where the whole folder is out of sight.
+        if not self._path.is_dir():
+            raise InputError(
+                f"{self._path} is gone. On a cluster, every worker must see it under that name."
+            )
+        try:
+            return self._array[index]
+        except (EOFError, OSError, RuntimeError, ValueError, zlib.error) as error:
+            raise InputError(
+                f"A chunk of {self._path} is truncated or damaged: {error}. Copy it again."
+            ) from error
 
 
 def write_zarr(path: str | os.PathLike[str], image: ImageData, *, overwrite: bool = False) -> Path:
