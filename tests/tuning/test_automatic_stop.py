@@ -100,6 +100,17 @@ def test_data_without_noise_runs_to_the_limit_and_says_so():
     assert "the limit" in result.stop_reason
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_one_small_square(noisy):
+    """Its spectrum has lobes that look like correlated noise, and momentum overshoots it."""
+    truth = np.pad(np.full((4, 4), 300.0), 14)
+    psf = gaussian(1.2) if noisy else np.full((5, 5), 1 / 25)
+    image = ndimage.convolve(truth, psf)
+    image = np.random.default_rng(0).poisson(image) if noisy else image
+    result = nd.deconvolve(image, psf, stop="auto", iterations=100)
+    assert error(result, truth) < (0.38 if noisy else 0.005)
+
+
 def test_a_one_pixel_psf_returns_the_input():
     image = np.random.default_rng(0).integers(0, 40001, (40, 40)).astype(np.uint16)
     result = nd.deconvolve(image, np.ones((1, 1)))
@@ -149,7 +160,7 @@ def test_a_bright_star_does_not_pay_for_grain_on_an_unaccounted_sky():
 
 
 def test_a_large_frame_is_judged_by_samples(monkeypatch):
-    monkeypatch.setitem(sampling._SIDES, 2, (32, 32))
+    monkeypatch.setitem(sampling._PLANS, 2, [(8, (32, 32))])
     scene = clouds(332)
     scene[:, 150:] = 0.2
     image, truth = photograph(scene, 3000, sky=5)

@@ -8,10 +8,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..choices import ACCELERATIONS, METHODS
+from ..model.objective import Objective
 from ..model.problem import Problem
 from ..model.slabs import at_least, dot
 from ..settings import Settings
-from ..solvers import Estimate, solve
+from ..solvers.base import Estimate, minimise
 from .perturbation import draw_noise
 from .risk import Risk, squared_distance
 from .sampling import Piece, sample
@@ -104,7 +105,11 @@ def twin_of(problem: Problem, seed: int = 0) -> Problem:
 
 
 def _iterates(problem: Problem, settings: Settings) -> Iterator[np.ndarray]:
-    return (estimate.x for estimate in solve(problem, settings) if estimate)
+    """Run an extrapolated multiplicative solver, which can do without the objective's value."""
+    objective = Objective(problem, settings)
+    slope = objective.noise.slope
+    objective.noise.measure = lambda rows, blurred: (slope(rows, blurred), (0.0, 0.0))  # type: ignore[method-assign]
+    return (estimate.x for estimate in minimise(objective, settings, None) if estimate)
 
 
 class _TwinRule(Rule):

@@ -37,6 +37,8 @@ def draw_noise(
     ragged = np.sqrt(np.sum(np.square(shares, dtype=float))) / expected
     transfer = _kernel_power(kernel, data.shape)
     radii, noise_power = _noise_spectrum(power, transfer, CORRELATED + 50 * ragged)
+    if len(radii) > 1 and not _is_coarse(data, valid):
+        radii, noise_power = _noise_spectrum(power, transfer, np.inf)
     if len(radii) == 1:  # The spectrum can only show that some of the finest detail was signal.
         return noise * data.dtype.type(np.sqrt(min(noise_power[0], 1)))
     plane = data.shape[-2:]
@@ -85,6 +87,15 @@ def _finest_detail(
             level = np.moveaxis((level[1:] + level[:-1]) / 2, 0, axis)
     usable = np.isfinite(detail)
     return detail[usable] / np.sqrt(gain), level[usable]
+
+
+def _is_coarse(data: np.ndarray, valid: np.ndarray | None) -> bool:
+    """Return whether coarse detail exceeds the finest everywhere, as in correlated noise.
+
+    One small object with sharp edges has lobes in its spectrum that would pass for such noise.
+    """
+    coarse, fine = (_finest_detail(data, valid, order)[0] for order in (1, 4))
+    return fine.size > 0 and bool(np.median(coarse**2) > 1.5 * np.median(fine**2))
 
 
 def _window(shape: tuple[int, ...], valid: np.ndarray | None) -> np.ndarray | None:
@@ -152,7 +163,7 @@ def _noise_spectrum(
     rings = np.unique(ring[ring >= 2 * BANDS * FLAT_BELOW])
     excess = np.where(power > SLACK * signal, power - signal, 0)
     levels = np.array([np.median(excess[ring == i]) for i in rings])
-    if power.size < BANDS**2 // 2 or levels.max() <= believed * white:
+    if power.size < BANDS**2 // 2 or levels.max() / believed <= white:
         return np.zeros(1), np.array([white])
     radii, top = (rings + 0.5) / (2 * BANDS), int(levels.argmax())
     radii, levels = radii[top:], np.maximum.accumulate(levels[::-1])[::-1][top:]

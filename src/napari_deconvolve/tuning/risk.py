@@ -76,6 +76,7 @@ class Risk:
         self.verdict: str | None = None
         self.balance = 0.0
         self._draw = _local_variances(draw)
+        self._draw += 0.01 * self._draw.mean()  # A black field has no noise to amplify.
         self._points = self._grainy = False
         self._path: list[_Checkpoint] = []
 
@@ -111,7 +112,10 @@ class Risk:
         risks = self._risks(reach)
         self.balance = max(1 + float(risks[-1] - risks[-2]) / ((1 + 2 * reach) * change), 0.0)
         index = int(risks.argmin())
-        turned = index < len(path) - 1
+        # Momentum can make the path double back even without noise, and that is no turn.
+        onward = bool(np.all(np.diff(self._risks(reach, noise=False)[index:]) < 0))
+        long_past = iteration >= _POINT_PATIENCE * path[index].iteration
+        turned = long_past or (onward and index < len(path) - 1)
         if turned and not self._points:
             self._points = _roughness(x) > 2 * (1 - _POINT_CORRELATION) * contrast
         if self._points and not last:
@@ -125,16 +129,16 @@ class Risk:
         # The choice can move back, above all when the reference stops being extrapolated.
         del path[: max(index - (1 if self._points else 3), 0)]
 
-    def _risks(self, reach: float) -> np.ndarray:
+    def _risks(self, reach: float, *, noise: bool = True) -> np.ndarray:
         """Return each candidate's risk against a reference `reach` last steps beyond the latest."""
         before, latest = np.array([(p.before, p.latest) for p in self._path]).swapaxes(0, 1)
         distance, shared = (latest + reach * (latest - before)).T
-        return distance + (_GRAIN if self._grainy else 1) * shared
+        return distance + (_GRAIN if self._grainy else 1) * shared if noise else distance
 
     def _is_grainy(self, x: np.ndarray, noise: np.ndarray) -> bool:
         grain = _local_variances(noise)
-        amplified = np.count_nonzero(grain > _GRAIN**2 * self._draw) > grain.size / 2
-        return amplified and np.count_nonzero(_GRAIN * grain > _local_variances(x)) > grain.size / 2
+        amplified = np.mean(grain > _GRAIN**2 * self._draw) > 0.5
+        return bool(amplified and np.mean(_GRAIN * grain > _local_variances(x)) > 0.5)
 
 
 def _local_variances(array: np.ndarray, length: int = 12, most: int = 1000) -> np.ndarray:

@@ -12,12 +12,16 @@ from ..model.problem import Problem
 from ..model.slabs import cut
 from ..settings import Settings
 
-_PIECES = 8
-_SIDES = {1: (1 << 15,), 2: (160, 160), 3: (48, 64, 64)}
+# How many pieces of what size, by the number of axes; the preferred plan first.
+_PLANS = {
+    1: [(8, (1 << 15,))],
+    2: [(8, (160, 160)), (8, (104, 104)), (6, (96, 96)), (6, (74, 74))],
+    3: [(8, (48, 64, 64))],
+}
 _RIM = 8  # pixels round a piece that are solved but not judged
 
 # Sampling is worth its uncertainty only if the pieces are at most this share of the work.
-_WORTHWHILE = 0.35
+_WORTHWHILE = 0.3
 
 # The share of the draws that ignores detail, since empty regions gather noise as well.
 _EVEN_SHARE = 0.3
@@ -35,13 +39,16 @@ class Piece:
 def sample(problem: Problem, settings: Settings) -> list[Piece]:
     """Return pieces drawn in proportion to their detail, or none if the frame is small."""
     shape = problem.data.shape
-    cuts = [cut(length, side) for length, side in zip(shape, _SIDES[len(shape)], strict=True)]
-    sides = tuple(
-        min(math.ceil(length / len(parts)) + 2 * _RIM, length)
-        for length, parts in zip(shape, cuts, strict=True)
-    )
-    grid = Geometry.fit(sides, problem.psf.kernel, problem.psf.origin, periodic=False).grid
-    if _PIECES * math.prod(grid) > _WORTHWHILE * math.prod(problem.geometry.grid):
+    for count, size in _PLANS[len(shape)]:
+        cuts = [cut(length, side) for length, side in zip(shape, size, strict=True)]
+        sides = tuple(
+            min(math.ceil(length / len(parts)) + 2 * _RIM, length)
+            for length, parts in zip(shape, cuts, strict=True)
+        )
+        grid = Geometry.fit(sides, problem.psf.kernel, problem.psf.origin, periodic=False).grid
+        if count * math.prod(grid) <= _WORTHWHILE * math.prod(problem.geometry.grid):
+            break
+    else:
         return []
 
     cores = [core for core in product(*cuts) if _is_used(problem, core)]
@@ -51,7 +58,7 @@ def sample(problem: Problem, settings: Settings) -> list[Piece]:
     chances = (1 - _EVEN_SHARE) * detail / (detail.sum() or 1) + _EVEN_SHARE / len(cores)
     chances /= chances.sum()
     order = np.argsort(detail, kind="stable")
-    drawn = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(_PIECES) + 0.5) / _PIECES)]
+    drawn = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(count) + 0.5) / count)]
     operators: dict[Any, Any] = {}
     start = problem.start()[problem.geometry.field]
     return [
