@@ -177,9 +177,9 @@ def test_closing_the_viewer_during_a_run(qtbot, notifications):
 
 
 def census():
-    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-    gc.collect()
-    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    for _ in range(3):  # what Qt deletes frees Python objects, and the other way round
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+        gc.collect()
     threads = [t for t in threading.enumerate() if not t.name.startswith("Dummy")]  # Qt's pool
     records = sum(type(thing) is Record for thing in gc.get_objects())
     return len(threads), len(QApplication.allWidgets()), records
@@ -238,5 +238,8 @@ def test_nothing_is_clipped_on_a_laptop_screen(scene, user, qtbot, theme):
         if widget.isVisible() and hasattr(widget, "text") and not hasattr(widget, "setEchoMode"):
             wraps = isinstance(widget, QLabel) and widget.wordWrap()
             assert wraps or widget.width() >= widget.sizeHint().width(), widget.text()
+    beta = form.settings.editors["beta"]
+    assert beta.field.native.geometry().right() <= beta.native.width()
+    assert beta.slider.native.width() > beta.field.native.width() > 50
     background = user.plots.curves.backgroundBrush().color().getRgb()[:3]
     assert background == get_theme(theme).background.as_rgb_tuple()[:3]

@@ -48,12 +48,19 @@ def test_automatic_gives_the_librarys_result_and_marks_its_choice(scene, user):
     assert len(rule.lines[user.plots.selected].xData) >= expected.iterations
     assert rule.guides["chosen"].value() == expected.iterations
 
+    user.dock.controls.more.value = 1  # from the chosen iteration, though the rule looked further
+    user.press("Continue")
+    user.settle()
+    further = expected.settings.replace(iterations=expected.iterations + 1)
+    np.testing.assert_array_equal(layer.data, nd.deconvolve(image, psf, settings=further).image)
+    assert user.run() is not layer
+
 
 def test_every_method_runs_in_two_and_three_dimensions(scene, user):
     for shape in ((24, 26), (8, 14, 12)):
         user.viewer.layers.clear()
         image, psf, _ = scene(shape)
-        for method in METHODS.keys() - {"auto"}:
+        for method in sorted(METHODS.keys() - {"auto"}):
             count = {"iterations": 3} if METHODS[method].iterative else {}
             layer = user.run(method=method, **count)
             expected = nd.deconvolve(image, psf, method=method, **count)
@@ -175,10 +182,12 @@ def test_the_background_is_estimated_and_saturation_offered(viewer, user):
     star = 2e4 * np.exp(-((rows - 40) ** 2 + (columns - 50) ** 2) / 18)
     viewer.add_image(np.random.default_rng(1).poisson(100 + star).clip(0, 4095).astype("u2"))
     form = user.dock.form.settings
+    user.run(method="rl", iterations=2)
+    user.press("Allow for the background")
+    assert form.editors["background"].value == "auto"
     form.estimate_buttons["background"].native.click()
     user.settle()
     assert form.editors["background"].value == pytest.approx(100, abs=1)
-    user.run(method="rl", iterations=2)
     user.press("Mask saturated pixels (≥ 4095)")
     assert user.run().metadata["recipe"]["settings"]["saturation"] == 4095
 

@@ -96,7 +96,7 @@ class Record:
     def at_beta(self, beta: float) -> "Record":
         """Return the record, still empty, of this run with another weight."""
         assert self.result is not None
-        asked = self.request.settings
+        asked = self.asked.settings
         limits = {"iterations": asked.iterations, "stop": asked.stop, "tolerance": asked.tolerance}
         settings = self.result.settings.replace(beta=beta, **limits)
         other = Record(f"{self.name} at β = {beta:.3g}", self.request.resolved(settings))
@@ -118,4 +118,4 @@ class Record:
 
     @property
     def seeks_discrepancy(self) -> bool:
-        return str(self.request.settings.beta).startswith("discrepancy")
+        return str(self.asked.settings.beta).startswith("discrepancy")

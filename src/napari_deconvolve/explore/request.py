@@ -15,6 +15,7 @@ from ..settings import ARRAY_FIELDS, Settings
 # The edge of a preview in pixels, by the number of blurred axes, and its depth in planes.
 PREVIEW_EDGES = {1: 4096, 2: 256, 3: 128}
 PREVIEW_PLANES = 48
+_LONGEST_LABEL = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +139,20 @@ def kernel_of(psf: Any, ndim: int) -> np.ndarray:
     return psf
 
 
+def brief(label: str) -> str:
+    """Shorten a long label of a choice: "Name (ABC)" to "ABC", and "Name (remark)" to "Name"."""
+    name, _, remark = label.removesuffix(")").partition(" (")
+    if len(label) <= _LONGEST_LABEL:
+        return label
+    return remark if remark.isupper() else name
+
+
 def run_name(settings: Settings) -> str:
     """Name a run by what was chosen."""
-    parts = [METHODS[settings.method].label]
+    parts = [brief(METHODS[settings.method].label)]
     if settings.acceleration:
         parts.append(ACCELERATIONS[settings.acceleration].label)
     if settings.penalty:
         beta = "" if isinstance(settings.beta, str) else f" β={settings.beta:g}"
-        parts.append(PENALTIES[settings.penalty].label + beta)
+        parts.append(brief(PENALTIES[settings.penalty].label) + beta)
     return ", ".join(parts)

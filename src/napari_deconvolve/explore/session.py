@@ -13,6 +13,7 @@ from ..results import Result
 from .contrast import Limits, value_range
 from .record import Record
 from .regions import Previews, RegionJob
+from .request import Request
 
 
 class Picture(NamedTuple):
@@ -58,6 +59,7 @@ class Session:
         self.iteration = 0
         self.job: Any = None
         self._cancel = _Relay()
+        self._repeating: Request | None = None  # with the automatic choices filled in
         self._limits: Limits | None = None
         self._pieces = (0, 1)
         self._seconds = 0.0  # of work, without pauses
@@ -78,14 +80,16 @@ class Session:
         """Do the work, and yield a picture whenever one is ``wanted``.
 
         Called again it goes on: to iteration ``until`` if that is given, else to the end that
-        the settings say. If it is past ``until`` it starts anew. Iterations before ``hidden_until`` give no image.
+        the settings say. If it is past ``until`` it starts anew.
+        Iterations before ``hidden_until`` give no image.
         """
         self._cancel.target = cancel
-        if until is not None and not (self.can_continue and 0 < self.iteration <= until):
-            request = self.record.request
+        if until is not None:
+            request = self._repeating or self.record.request
             settings = request.settings.replace(iterations=until, stop=None)
             self.record.request = request.replace(settings=settings)
-            self.job, self.iteration, self._limits = None, 0, None
+            if not (self.can_continue and 0 < self.iteration <= until):
+                self.job, self.iteration, self._limits = None, 0, None
         if self.job is None:
             self.job = self._make_job()
         elif until is not None:
@@ -104,6 +108,8 @@ class Session:
         result = self.job.result()
         result = replace(result, notes=(*self.record.request.notes, *result.notes))
         self.record.finish(result, single=self.job.single)
+        if self.iteration:
+            self._repeating = self.record.request.resolved(result.settings)
         if isinstance(self.job, Job) and self.job.plan.tiled:
             self.record.replayable, self.record.tile = False, self.job.plan.tile
         limits = self._limits

@@ -2,6 +2,7 @@
 
 from magicgui.widgets import Label, ProgressBar, PushButton
 
+from napari_deconvolve.explore.record import Record
 from napari_deconvolve.gui.fields import Message, NumberField, column, row
 from napari_deconvolve.gui.revisit import Revisit
 from napari_deconvolve.gui.runner import Runner
@@ -43,6 +44,7 @@ class RunControls:
         self.bar.native.setTextVisible(False)
         self.bar.max_height = 8
         self._pulse = 0
+        self._suggested: int | None = None
         self.status = Message()
         self._more_row = row(self.go_on, self.more, Label(value="more iterations"))
         self._more_row.native.layout().setStretch(1, 1)
@@ -83,12 +85,12 @@ class RunControls:
 
     def _revisited(self) -> None:
         if self._revisit.shown is not None and self.more.value is None:
-            self.more.value = LEAST_MORE
+            self.more.value = self._suggested = LEAST_MORE
         self.update()
 
-    def _suggest_more(self) -> None:
-        session = self._runner.session
-        if self._runner.stopped:
-            self.more.value = None
-        elif self.more.value is None and session is not None:
-            self.more.value = min(max(session.iteration, LEAST_MORE), 100)
+    def _suggest_more(self, record: Record) -> None:
+        """Offer to finish a stopped run, or else to double it; a number that was typed stays."""
+        assert record.result is not None
+        if self._runner.stopped or self.more.value in (None, self._suggested):
+            again = max(record.result.iterations, LEAST_MORE)
+            self.more.value = self._suggested = None if self._runner.stopped else again

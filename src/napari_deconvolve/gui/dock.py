@@ -20,7 +20,7 @@ from napari_deconvolve.gui.revisit import Revisit
 from napari_deconvolve.gui.runner import Runner
 from napari_deconvolve.gui.worker import Worker
 
-WIDTH = 310
+WIDTH = 336
 
 
 class DeconvolveDock(Container):
@@ -75,7 +75,8 @@ class DeconvolveDock(Container):
                 form.settings.options,
                 controls.widget,
                 self.checks.result_row,
-                self.estimates.offer,
+                self.estimates.saturation_offer,
+                self.estimates.pedestal_offer,
                 self.export.restore,
                 self._notes_fold,
                 form.settings.camera,

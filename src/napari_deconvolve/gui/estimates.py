@@ -1,4 +1,4 @@
-"""The Estimate buttons, and the offer to mask saturated pixels."""
+"""The Estimate buttons, and the offers to mend what a run has noticed."""
 
 from typing import Any
 
@@ -15,14 +15,23 @@ class Estimates:
     def __init__(self, form: Form, runner: Runner) -> None:
         self._form, self._runner = form, runner
         self._level: float | None = None
-        self.offer = PushButton(
+        self.saturation_offer = PushButton(
             tooltip="Clipped pixels make stars flat and ringed. Masked, they are filled in.",
             visible=False,
         )
-        self.offer.clicked.connect(self._accept)
+        self.pedestal_offer = PushButton(
+            text="Allow for the background",
+            tooltip="The image rests on a level that leaves dark rings. Set background to auto.",
+            visible=False,
+        )
+        self.saturation_offer.clicked.connect(lambda: self._accept("saturation", self._level))
+        self.pedestal_offer.clicked.connect(lambda: self._accept("background", "auto"))
+        form.image.changed.connect(self.pedestal_offer.hide)
+        form.settings.editors["background"].changed.connect(self.pedestal_offer.hide)
+        runner.finished.connect(self._look_for_pedestal)
         form.settings.estimate_requested.connect(reported(self._estimate))
-        form.image.changed.connect(self.offer.hide)
-        form.settings.editors["saturation"].changed.connect(self.offer.hide)
+        form.image.changed.connect(self.saturation_offer.hide)
+        form.settings.editors["saturation"].changed.connect(self.saturation_offer.hide)
         runner.finished.connect(self._look_for_saturation)
         runner.changed.connect(self._update)
 
@@ -44,11 +53,19 @@ class Estimates:
             f"Estimating the {name}…", lambda control: inspection.estimate(request, name), fill_in
         )
 
+    def _look_for_pedestal(self, record: Record) -> None:
+        notes = record.result.notes if record.result else ()
+        self.pedestal_offer.visible = any("background to 'auto'" in note for note in notes)
+
     def _look_for_saturation(self, record: Record) -> None:
         """The run has looked already, and notes what it saw; only then is the level needed."""
         request, result = record.request, record.result
         noticed = result is not None and any("saturat" in note for note in result.notes)
-        if noticed and request.settings.saturation is None and self.offer.native.isHidden():
+        if (
+            noticed
+            and request.settings.saturation is None
+            and self.saturation_offer.native.isHidden()
+        ):
             self._runner.worker.start(
                 lambda control: inspection.estimate(request, "saturation"), on_done=self._offer
             )
@@ -56,11 +73,11 @@ class Estimates:
     def _offer(self, found: Any) -> None:
         if found is not None and found.value is not None:
             self._level = found.value
-            self.offer.text = f"Mask saturated pixels (≥ {found.value:.6g})"
-            self.offer.show()
+            self.saturation_offer.text = f"Mask saturated pixels (≥ {found.value:.6g})"
+            self.saturation_offer.show()
 
-    def _accept(self) -> None:
-        self._form.settings.write({"saturation": self._level})
+    def _accept(self, name: str, value: Any) -> None:
+        self._form.settings.write({name: value})
         self._form.settings.camera.unfold()
         if self._runner.activity == "idle":
-            self._runner.rest("Saturated pixels will be ignored. Press Run.")
+            self._runner.rest(f"The {name} is set. Press Run.")

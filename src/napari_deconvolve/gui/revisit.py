@@ -116,12 +116,14 @@ class Revisit:
         elif output is self.output:
             self._continue_earlier(more)
         else:
-            assert runner.session is not None
-            done, count = runner.session.iteration, request.settings.iterations
+            assert runner.session is not None and runner.session.record.result is not None
+            # A rule may have looked further than the iteration that it chose.
+            done = min(runner.session.iteration, runner.session.record.result.iterations)
+            count = request.settings.iterations
             until = done + more if done and more else None  # a search first goes on to its end
             if until is None and count != asked.settings.iterations:
                 until = count
-            runner.adopt(runner.session, output, until=until)
+            runner.adopt(runner.session, output, until=until, hidden_until=done if until else 0)
 
     def layer_removed(self, layer: Any) -> None:
         if self.output is not None and self.output.depends_on(layer):

@@ -7,9 +7,11 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, Slider
 from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_deconvolve.choices import BETAS, Choice
 from napari_deconvolve.errors import InputError
+from napari_deconvolve.explore.request import brief
 from napari_deconvolve.gui.fields import NumberField, format_number, parse_number, row
 from napari_deconvolve.gui.layers import narrow
 
@@ -73,9 +75,10 @@ class ChoiceEditor(ComboBox):
         entries = [(self._blank, None)] if self._blank else []
         with self.changed.blocked():
             self.native.clear()
-            self.choices = entries + [(self._table[key].label, key) for key in offered]
+            self.choices = entries + [(brief(self._table[key].label), key) for key in offered]
             for index, key in enumerate(offered, len(entries)):
-                self.native.setItemData(index, self._table[key].help, Qt.ItemDataRole.ToolTipRole)
+                tip = f"{self._table[key].label}: {self._table[key].help}"
+                self.native.setItemData(index, tip, Qt.ItemDataRole.ToolTipRole)
             if before in offered:
                 self.value = before
         view = self.native.view()
@@ -96,7 +99,8 @@ class BetaEditor(Container):
         given = Choice("Given value", "The weight on the slider.")
         self.rule = ChoiceEditor({**BETAS, _GIVEN: given}, label="β from")
         self.field = NumberField(label="β", placeholder="1e-3")
-        self.field.max_width = 70
+        self.field.min_width = self.field.max_width = 76
+        self.field.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.slider = Slider(
             min=LEAST_BETA_DECADE * STEPS_A_DECADE,
             max=GREATEST_BETA_DECADE * STEPS_A_DECADE,

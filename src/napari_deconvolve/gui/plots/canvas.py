@@ -26,7 +26,7 @@ class _Axis(pg.AxisItem):
 
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
         low, high = sorted((low, high))
-        most = max(2, int(size / (30 if self.orientation == "left" else 50)))
+        most = max(3, int(size / (28 if self.orientation == "left" else 42)))
         if not self.log:
             return [(1.0, _round_values(low, high, most))]
         low, high = max(low, -300), min(high, 300)
@@ -52,7 +52,7 @@ def _round_values(low: float, high: float, most: int) -> list[float]:
 
 
 def _short(number: float) -> str:
-    if number == 0 or 1e-3 <= abs(number) < 1e5:
+    if number == 0 or 1e-3 <= abs(number) < 1e4:
         return f"{number:.6g}"
     digits, exponent = f"{number:.4e}".split("e")
     return f"{digits.rstrip('0').rstrip('.')}e{int(exponent)}"
@@ -89,8 +89,8 @@ class Plot(pg.PlotItem):
         axes["bottom"].log, axes["left"].log = log_x, log_y
         for axis in axes.values():
             axis.enableAutoSIPrefix(False)
-            axis.setStyle(tickLength=3, maxTextLevel=0, textFillLimits=[(0, 1.0)])
-        axes["left"].setWidth(42)
+            axis.setStyle(tickLength=3, maxTextLevel=0, hideOverlappingLabels=False)
+        axes["left"].setWidth(46)
         # A title has more room if it spans the left axis too.
         self.layout.removeItem(self.titleLabel)
         self.layout.addItem(self.titleLabel, 0, 0, 1, 2)
@@ -160,7 +160,7 @@ class Canvas(pg.GraphicsLayoutWidget):
         super().__init__()
         self.plots = plots
         self._shown: list[str] = []
-        self.ci.setContentsMargins(2, 0, 10, 0)
+        self.ci.setContentsMargins(0, 0, 14, 5)
         self.ci.setSpacing(6)
         self.setMinimumHeight(110)
         self.show_only(plots)

@@ -13,6 +13,7 @@ from qtpy.QtWidgets import (
     QListWidget,
     QListWidgetItem,
     QPushButton,
+    QScrollArea,
     QTableWidget,
     QTableWidgetItem,
     QTabWidget,
@@ -150,8 +151,12 @@ class PlotDock(QWidget):
 
     def follow_theme(self, *_: Any) -> None:
         theme = get_theme(self._viewer.theme)
+        background, text = theme.background.as_hex(), theme.text.as_hex()
         for view in (self.curves, self.choice, self.trust):
-            view.paint_in(theme.background.as_hex(), theme.text.as_hex())
+            view.paint_in(background, text)
+        self.runs.setStyleSheet(
+            f"QListWidget {{background: {background}}} QListWidget::item {{padding-right: 8px}}"
+        )
 
     def _lay_out(self) -> None:
         self.against.addItem("By iteration", "iteration")
@@ -162,9 +167,6 @@ class PlotDock(QWidget):
         self.runs.setFlow(QListWidget.Flow.LeftToRight)
         self.runs.setWrapping(True)
         self.runs.setResizeMode(QListWidget.ResizeMode.Adjust)
-        self.runs.setStyleSheet(
-            "QListWidget {background: transparent} QListWidget::item {padding-right: 8px}"
-        )
         self._fit_legend()
         self.table.setHorizontalHeaderLabels(_COLUMNS)
         self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
@@ -173,9 +175,13 @@ class PlotDock(QWidget):
         self.table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.table.horizontalHeader().setStretchLastSection(True)
         self.summary.native.setAlignment(Qt.AlignmentFlag.AlignVCenter)
-        trust = _box(QHBoxLayout(), self.trust, self.summary.native)
-        trust.layout().setStretch(0, 5)
-        trust.layout().setStretch(1, 2)
+        text = QScrollArea(widgetResizable=True)
+        text.setFrameShape(QScrollArea.Shape.NoFrame)
+        text.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        text.setWidget(self.summary.native)
+        trust = _box(QHBoxLayout(), self.trust, text)
+        trust.layout().setStretch(0, 2)
+        trust.layout().setStretch(1, 1)
         for page, title, tip in (
             (self.curves, "Curves", "Click or drag to go back. Wheel: zoom. Right click: reset."),
             (self.choice, "Stop and β", "How the stop and β were chosen. Click to see another."),

@@ -156,11 +156,11 @@ class TrustView(Canvas):
     def __init__(self) -> None:
         first, second = (f"<span style='color: {colour}'>" for colour in COLOURS[:2])
         super().__init__(
-            residuals=Plot(f"{first}Residuals</span> and {second}unit Gaussian</span>"),
-            filters=Plot(f"{first}Equivalent filter</span> and {second}Wiener filter</span>"),
+            residuals=Plot(f"{first}Residuals</span>, {second}unit Gaussian</span>"),
+            filters=Plot(f"{first}Equivalent</span>, {second}Wiener</span> filter"),
         )
         self.plots["residuals"].describe(x_label="standard deviations")
-        self.plots["filters"].describe(x_label="cycles per pixel; cut-off dashed")
+        self.plots["filters"].describe(x_label="cycles/px; cut-off dashed")
 
     def draw(self, assessment: Any) -> None:
         ours, theirs = pen(COLOURS[0], 2), pen(COLOURS[1], 2)
