@@ -19,7 +19,7 @@ from .run import Run
 from .solvers.wiener import wiener_object
 from .tuning.noise_level import measure_noise
 
-_MARGIN_STEPS = 12
+_MARGIN_STEPS = 150
 _HISTOGRAM_EDGES = np.linspace(-6, 6, 61)
 
 
@@ -170,21 +170,24 @@ def _model(problem: Problem, x: np.ndarray) -> np.ndarray:
     The fit is by conjugate gradients on the weighted squares, and leaves the result as it is.
     """
     blur = problem.blur
-    model = blur.forward(problem.extend(x)).astype(np.float64) + problem.background
+    # Mirrored, a star on the edge stays a star; continued, it would become a streak.
+    start = np.pad(x, problem.geometry.margins, mode="reflect")
+    model = blur.forward(start).astype(np.float64) + problem.background
     if problem.geometry.object_shape == x.shape:
         return model
-    weights = 1 / (np.abs(model) + 0.1)
+    weights = 1 / (problem.data.astype(np.float64) + 0.1)
     if problem.valid is not None:
         weights *= problem.valid
     direction, size = np.zeros(problem.geometry.object_shape, problem.dtype), math.inf
     for _ in range(_MARGIN_STEPS):
-        descent = blur.adjoint((weights * (problem.data - model)).astype(problem.dtype))
+        residual = problem.data - model
+        descent = blur.adjoint((weights * residual).astype(problem.dtype))
         descent[problem.geometry.field] = 0
         previous, size = size, dot(descent, descent)
         direction = descent + size / previous * direction
         blurred = blur.forward(direction)
         curvature = dot(weights * blurred, blurred)
-        if min(size, curvature) < 1e-25:
+        if curvature < 1e-25 or size**2 / curvature < 5e-4 * dot(weights * residual, residual):
             break
         model += size / curvature * blurred
     return model

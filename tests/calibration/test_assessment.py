@@ -51,6 +51,13 @@ def test_the_true_object_leaves_a_unit_gaussian_up_to_the_edges():
     assert assess(record(NOISELESS), NOISELESS).residual_std > 1.3
 
 
+def test_stars_across_the_edge_leave_no_false_residuals():
+    scene = stars((80, 80), 20, 1e5)
+    scene[[8, 5, 70], [30, 60, 20]] = 1e5
+    image = record(blur(scene, G, "valid") + 20)
+    assert assess(image, scene[8:-8, 8:-8], background=20).residual_std < 1.25
+
+
 def test_an_unknown_gain_does_not_make_good_residuals_look_bad():
     found = assess(record(NOISELESS, gain=0.1), TRUTH / 0.1)
     assert found.residual_std == pytest.approx(1, abs=0.1)

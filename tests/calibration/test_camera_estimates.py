@@ -91,6 +91,12 @@ def test_a_flat_image_gives_the_gain_through_the_offset(photons):
     assert photons < 1 or "taking the offset as 100" in found.note
 
 
+@pytest.mark.parametrize("factor", [1e-300, 1e200])
+def test_values_too_extreme_to_square_are_refused(factor):
+    with pytest.raises(InputError, match="Rescale the image"):
+        notes_on(record(CLOUDS) * factor)
+
+
 def test_a_constant_image_has_no_gain():
     image = np.full((32, 32), 7)
     with pytest.raises(InputError, match="gain cannot be estimated"):

@@ -96,6 +96,7 @@ class _Frame:
         self.image = raw.astype(np.uint8) if raw.dtype == bool else raw
         self.settings = settings
         self.valid, _ = valid_pixels(image, settings)
+        _check_size_of_values(self.image, self.valid)
         self.patches = sample_patches(self.image, psf, self.valid, thorough=False)
         self.noise = noise_of(self.patches) if self.patches else None
         self.clipped = find_saturation(self.image, self.valid, self.noise)
@@ -163,6 +164,18 @@ class _Frame:
             f"explain {given:.4g}. The rest is treated as part of the object, which can leave "
             "dark rings around bright spots. Set the camera's offset, or background to 'auto'."
         )
+
+
+def _check_size_of_values(image: np.ndarray, valid: np.ndarray | None) -> None:
+    """Refuse values whose squares do not fit a float."""
+    if image.dtype.kind == "f" and image.itemsize > 4:
+        values = image if valid is None else image[valid]
+        largest = max(values.max(), -values.min())
+        if largest and not 1e-120 < largest < 1e120:
+            raise InputError(
+                f"The image's values (up to {largest:.3g}) cannot be computed with. "
+                "Rescale the image, and mask any placeholder values."
+            )
 
 
 def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> str | None:

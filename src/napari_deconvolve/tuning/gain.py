@@ -70,7 +70,7 @@ def excess_noise(noise: NoiseLevel, claimed: np.ndarray | float) -> float:
     weights = samples.freedom / (noise.variance(samples.level) + claimed)
     measured = float(weights @ samples.variance)
     ratio = measured / max(float(np.sum(weights * claimed)), 1e-9 * measured)
-    allowed = math.log(1.2) + 4 * math.sqrt(2 / samples.freedom.sum())
+    allowed = math.log(3 if noise.sparse else 1.2) + 4 * math.sqrt(2 / samples.freedom.sum())
     if abs(math.log(ratio)) < allowed or (ratio > 1 and noise.upper_bound):
         return 1.0
     return ratio

@@ -50,6 +50,8 @@ class NoiseLevel:
         Of the noise in neighbouring pixels; 0 unless the noise is plainly not white.
     upper_bound
         The object could not be told from the noise, which may therefore be smaller.
+    sparse
+        Most patches were of no use, as on a black sky, so the rest may be untypical.
     """
 
     slope: float
@@ -59,6 +61,7 @@ class NoiseLevel:
     samples: Samples
     correlation: float = 0.0
     upper_bound: bool = False
+    sparse: bool = False
 
     def variance(self, mean: np.ndarray | float) -> np.ndarray:
         """The variance at the given levels; always above zero."""
@@ -90,7 +93,9 @@ def noise_of(patches: Patches) -> NoiseLevel | None:
     pixels = (pixels - origin) / unit
     power = (pixels @ patches.basis) ** 2 + 1e-30
     line = _noise_line(pixels, power, patches)
-    correlation, whole = _colour(power / line.variance(pixels.mean(axis=1))[:, None], patches)
+    correlation, whole = 0.0, 1.0
+    if len(pixels) > 0.3 * len(patches.pixels):
+        correlation, whole = _colour(power / line.variance(pixels.mean(axis=1))[:, None], patches)
     scale = whole * unit**2
     samples = line.samples
     return NoiseLevel(
@@ -101,6 +106,7 @@ def noise_of(patches: Patches) -> NoiseLevel | None:
         samples=Samples(samples.level * unit + origin, samples.variance * scale, samples.freedom),
         correlation=correlation,
         upper_bound=line.upper_bound and not correlation,
+        sparse=len(samples.level) < 0.5 * len(patches.pixels),
     )
 
 

@@ -37,8 +37,8 @@ def find_saturation(
     else:
         # Noise breaks ties, unless the values come in steps and the highest lie close together.
         highest, counts = np.unique(rest[rest >= levels[-3]], return_counts=True)
-        sparse = float(top) - float(highest[-3]) > 100 * step
-        fewest = 1 if float(top) in _CEILINGS else 2 if sparse else 5
+        steps = (float(top) - float(highest[-3])) / step
+        fewest = 1 if float(top) in _CEILINGS else 2 if steps > 2000 else 3 if steps > 50 else 5
         found = count >= fewest and (count == 1 or count >= 2 * counts[-3:].mean())
     return (float(top), count) if found else None
 
