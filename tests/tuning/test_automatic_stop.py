@@ -2,6 +2,7 @@ import threading
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage, signal
 
 import napari_deconvolve as nd
@@ -157,6 +158,21 @@ def test_a_bright_star_does_not_pay_for_grain_on_an_unaccounted_sky():
     result = nd.deconvolve(image, PSF)
     assert result.image.max() > 5 * image.max()
     assert "fill the faint parts with noise" in result.stop_reason
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "width"),
+    [
+        ("hela-cells.tif", np.s_[150:350, 250:450, 1], 2.0),
+        ("mitosis-ch1.tif", np.s_[3, 30:230, 30:230], 1.5),
+    ],
+)
+def test_real_images_get_sharper_but_not_rough(shared_data, name, part, width):
+    """These hold more fine detail than the PSF could have passed, which must count as noise."""
+    image = tifffile.imread(shared_data / "formats" / name)[part].astype(float)
+    result = nd.deconvolve(image, gaussian(width, reach=10)).image
+    assert result.std() > image.std()
+    assert np.diff(result).std() < 2 * np.diff(image).std()
 
 
 def test_a_large_frame_is_judged_by_samples(monkeypatch):

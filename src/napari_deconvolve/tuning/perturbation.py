@@ -39,8 +39,8 @@ def draw_noise(
     radii, noise_power = _noise_spectrum(power, transfer, CORRELATED + 50 * ragged)
     if len(radii) > 1 and not _is_coarse(data, valid):
         radii, noise_power = _noise_spectrum(power, transfer, np.inf)
-    if len(radii) == 1:  # The spectrum can only show that some of the finest detail was signal.
-        return noise * data.dtype.type(np.sqrt(min(noise_power[0], 1)))
+    if len(radii) == 1:
+        return noise * data.dtype.type(np.sqrt(noise_power[0]))
     plane = data.shape[-2:]
     frequencies = [*map(fft.fftfreq, plane[:-1]), fft.rfftfreq(plane[-1])]
     colour = np.sqrt(np.interp(_radius(frequencies), radii, noise_power)).astype(data.dtype)
@@ -94,8 +94,12 @@ def _is_coarse(data: np.ndarray, valid: np.ndarray | None) -> bool:
 
     One small object with sharp edges has lobes in its spectrum that would pass for such noise.
     """
-    coarse, fine = (_finest_detail(data, valid, order)[0] for order in (1, 4))
-    return fine.size > 0 and bool(np.median(coarse**2) > 1.5 * np.median(fine**2))
+    halved = (..., *[slice(None, None, 2)] * min(data.ndim, 2))
+    coarse, _ = _finest_detail(data[halved], None if valid is None else valid[halved], 1)
+    fine, _ = _finest_detail(data, valid, 4)
+    if not (coarse.size and fine.size):
+        return False
+    return bool(np.median(coarse**2) > (1.2 + 3 / np.sqrt(coarse.size)) * np.median(fine**2))
 
 
 def _window(shape: tuple[int, ...], valid: np.ndarray | None) -> np.ndarray | None:
