@@ -94,7 +94,7 @@ def _is_coarse(data: np.ndarray, valid: np.ndarray | None) -> bool:
 
     One small object with sharp edges has lobes in its spectrum that would pass for such noise.
     """
-    halved = (..., *[slice(None, None, 2)] * min(data.ndim, 2))
+    halved = (slice(None), slice(None, None, 2), slice(None, None, 2))[-data.ndim :]
     coarse, _ = _finest_detail(data[halved], None if valid is None else valid[halved], 1)
     fine, _ = _finest_detail(data, valid, 4)
     if not (coarse.size and fine.size):

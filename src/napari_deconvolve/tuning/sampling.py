@@ -13,7 +13,7 @@ from ..model.slabs import cut
 from ..settings import Settings
 
 # How many pieces of what size, by the number of axes; the preferred plan first.
-_PLANS = {
+_PLANS: dict[int, list[tuple[int, tuple[int, ...]]]] = {
     1: [(8, (1 << 15,))],
     2: [(8, (160, 160)), (8, (104, 104)), (6, (96, 96)), (6, (74, 74))],
     3: [(8, (48, 64, 64))],
