@@ -146,12 +146,12 @@ def lanteri(plots: Path, draws: int) -> None:
     for width, levels in paper.items():
         for photons, figures in levels.items():
             scene = samples.three_stars(photons=photons, blur=width)
-            data, least = (scene.image, scene.psf), min(round(photons**0.5), 2000)
+            data, horizon = (scene.image, scene.psf), min(round(photons**0.5), 2000)
             for axis, method, theirs in zip(axes, ("isra", "rl"), figures, strict=True):
                 shared = PERIODIC.replace(method=method, truth=scene.truth)
                 shared = shared.replace(keep_flux=method == "isra")
                 curves = {
-                    name: errors(*data, shared.replace(acceleration=name), least)[0]
+                    name: errors(*data, shared.replace(acceleration=name), horizon)[0]
                     for name in (None, "line-search", "power")
                 }
                 basic, *others = (curve.argmin() + 1 for curve in curves.values())

@@ -179,7 +179,7 @@ def _repeating(settings: Settings, iterations: int) -> Settings:
     beta = settings.beta if settings.penalty else 0.0
     fixed = settings.changed() | {"iterations": max(iterations, 1), "stop": None, "beta": beta}
     keep = {*Settings.applicable(**fixed), "beta"}
-    return Settings(**{name: value for name, value in fixed.items() if name in keep})
+    return Settings().replace(**{name: value for name, value in fixed.items() if name in keep})
 
 
 def _checked_frame(image: Any) -> np.ndarray:

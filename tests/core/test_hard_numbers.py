@@ -79,7 +79,7 @@ def test_bad_pixels_are_ignored_locally_and_counted(run):
     image, mask = clean.copy(), np.zeros(clean.shape, bool)
     image[5, 5], image[5, 12], image[12, 5], mask[12, 5] = np.nan, np.inf, 1e9, True
     result, expected = run(image, G, 8, mask=mask), run(clean, G, 8).image
-    assert result.image[:20, :20].max() < 150
+    assert result.image[:20, :20].max() < 1.5 * expected[:20, :20].max()
     np.testing.assert_allclose(
         result.image[30:, 30:], expected[30:, 30:], atol=0.05 * expected.max()
     )

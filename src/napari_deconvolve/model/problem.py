@@ -140,7 +140,7 @@ class Problem:
         """Return the first estimate: the user's, or a flat one."""
         initial = self.settings.initial
         level = self.level if initial is None else self.to_object("initial", initial)
-        if np.ndim(level) and not level.any():
+        if np.ndim(level) and not np.any(level):
             raise InputError("initial is zero everywhere. Give a positive image, or leave it out.")
         return at_least(np.full(self.geometry.object_shape, level, self.dtype), FLOOR)
 

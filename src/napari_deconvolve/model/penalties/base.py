@@ -51,7 +51,7 @@ class Penalty(ABC):
 
     def weighted(self, offset: Offset) -> tuple[Offset, float]:
         """Pair an offset with 1/distance², in units of the finest spacing."""
-        return offset, 1 / float(np.sum((offset * self.spacing) ** 2))
+        return offset, 1 / float(np.sum((self.spacing * offset) ** 2))
 
     def neighbour(self, x: np.ndarray, rows: slice, offset: Offset) -> np.ndarray:
         """Return x at the offset from each pixel of the rows; the result may be a view.
