@@ -107,7 +107,7 @@ def main():
         delays = 1000 * np.array(first_frames(viewer, dock, make(), psf, 2 if quick else 10))
         print(f"| {name} | {statistics.median(delays):.0f} ms | {max(delays):.0f} ms |", flush=True)
 
-    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 150, 2)
+    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 80, 2)
     alone, live, frames = display_cost(viewer, dock, *case)
     print("\n| run | library | window | frames drawn | overhead |\n|---|---|---|---|---|")
     print(

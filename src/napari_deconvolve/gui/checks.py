@@ -82,7 +82,7 @@ class Checks:
         after, layers = self._on_show(), self._viewer.layers
         if after is None:
             return
-        before = self.before and self.before.layer
+        before = None if self.before is None else self.before.layer
         if before is not None and before.visible:
             before.visible = False
         else:
@@ -96,7 +96,7 @@ class Checks:
 
     def _check(self) -> None:
         output = self._on_show()
-        record = output and output.record
+        record = None if output is None else output.record
         if output is None or record is None or record.result is None:
             raise InputError("There is no finished result to check. Press Run first.")
         image, previews = output.layer.data, self._runner.previews

@@ -9,9 +9,9 @@ from napari_deconvolve.gui.runner import Runner
 
 BAR_STEPS = 1000
 LEAST_MORE = 10
-_FILLED = "QProgressBar::chunk {background: #2aa1e0}"
+_FILLED = "QProgressBar::chunk {width: -1px; background: #2aa1e0}"
 _PULSES = [
-    "QProgressBar::chunk {background: qlineargradient(x1: 0, x2: 1, "
+    "QProgressBar::chunk {width: -1px; background: qlineargradient(x1: 0, x2: 1, "
     f"stop: {(at - 2) / 16} transparent, stop: {at / 16} #2aa1e0, "
     f"stop: {(at + 2) / 16} transparent)}}"
     for at in (*range(2, 14), *range(14, 2, -1))

@@ -110,6 +110,7 @@ class DeconvolveDock(Container):
     def _started(self) -> None:
         self.revisit.leave()
         self.checks.clear()
+        self._notes_fold.visible = False
 
     def _finished(self, record: Record) -> None:
         notes = record.result.notes if record.result else ()

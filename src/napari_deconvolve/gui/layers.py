@@ -82,6 +82,9 @@ class LayerChoice(ComboBox):
         Says whether a layer is a good guess. One is selected as long as nothing has been chosen.
     """
 
+    value: Any
+    choices: Any
+
     def __init__(
         self,
         viewer: Any,
@@ -175,7 +178,7 @@ class LiveLayer:
 
     def __init__(self, viewer: Any, name: str, *, like: Layer | None = None, **keywords: Any):
         self._viewer = plain(viewer)
-        self._keywords = {"name": name, "rgb": False}
+        self._keywords: dict[str, Any] = {"name": name, "rgb": False}
         if like is not None:
             self._keywords |= placement(like) | {"rgb": like.rgb, "gamma": like.gamma}
             self._keywords |= {"blending": like.blending, "colormap": like.colormap}

@@ -86,15 +86,15 @@ class Runner:
         self.outputs = [one for one in self.outputs if one.layer is not None and one is not output]
         self.outputs.append(output)
         session.record.result = None
-        output.begin()
-        self.plots.show(session.record)
-        self._begin("run" if session.record.request.region is None else "preview", "Preparing…")
         self.worker.start(
             partial(_pictures, session, stretch),
             on_frame=self._draw,
             on_done=self._done,
             on_error=self._failed,
         )
+        output.begin()
+        self.plots.show(session.record)
+        self._begin("run" if session.record.request.region is None else "preview", "Preparing…")
 
     def task(
         self,

@@ -56,6 +56,8 @@ class FlagEditor(CheckBox):
 class ChoiceEditor(ComboBox):
     """The entries of one table of choices, after ``blank``, which stands for None."""
 
+    value: Any
+
     def __init__(self, table: Mapping[str, Choice], blank: str = "", **options: Any) -> None:
         self._table, self._blank = table, blank
         self._offered: list[str] = []

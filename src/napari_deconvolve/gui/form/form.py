@@ -104,7 +104,7 @@ class Form:
         data = full_data(layer)
         layout = Layout.of(data.shape, origin.blurred, self.axes.letters)
         fields = self._fields()
-        derived = origin.spacings(layout)
+        derived: dict[str, Any] = origin.spacings(layout)
         if "spacing" in fields:  # typed sizes stand alone: the layers' may be in other units
             derived = {}
         elif "psf_spacing" in fields:
@@ -213,8 +213,8 @@ class Form:
         self._kernels = (None, [], None)
         with self.changed.blocked():
             name = "" if layer is None else f"{layer.name} psf".lower()
-            for other in self.psf.choices:
-                if other != GAUSSIAN and other.name.lower() == name:
+            for other in self._viewer.layers:
+                if other.name.lower() == name and other in self.psf.choices:
                     self.psf.value = other
             self._fill_in_camera({} if layer is None else camera_settings(layer.metadata))
         self._data_changed()

@@ -69,7 +69,8 @@ class Origin:
             )
         if (psf_spacing := found.pop()) != spacing:
             return {"spacing": spacing, "psf_spacing": psf_spacing}
-        return {"spacing": spacing}
+        # A step that was filled in serves the resampling, and is no fact to record otherwise.
+        return {"spacing": spacing} if len(known) == len(own) else {}
 
     def image_source(self, index: tuple[slice, ...]) -> Source:
         return _source(self.image, index)

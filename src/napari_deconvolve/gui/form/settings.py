@@ -50,7 +50,7 @@ _PRECISIONS = {
     "float32": choices.Choice("32 bit", "Enough for nearly every image."),
     "float64": choices.Choice("64 bit", "Twice the memory, and slower."),
 }
-_TABLES = {
+_TABLES: dict[str, tuple[Mapping[str, choices.Choice], str]] = {
     "method": (choices.METHODS, ""),
     "acceleration": (choices.ACCELERATIONS, "None"),
     "noise": (choices.NOISES, "The method's own"),
@@ -63,7 +63,7 @@ _TABLES = {
 
 def _editor(name: str) -> Any:
     label = _LABELS.get(name, name.replace("_", " ").capitalize())
-    options = {"name": name, "label": label, "tooltip": as_text(HELP[name])}
+    options: dict[str, Any] = {"name": name, "label": label, "tooltip": as_text(HELP[name])}
     default = DEFAULTS[name]
     if name in _TABLES:
         return ChoiceEditor(*_TABLES[name], **options)

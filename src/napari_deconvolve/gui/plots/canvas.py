@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt, Signal
 # Apart for colour-blind eyes, and readable on both themes.
 COLOURS = ("#2aa1e0", "#e08a00", "#12a67f", "#d6548f", "#8f7be8", "#d9532b", "#94941f")
 GUIDE_COLOUR = "#8b939c"
-MOST_POINTS = 1500
+MOST_POINTS = 1500  # longer curves are thinned to suit the zoom
 
 
 def pen(colour: str, width: float = 1, *, dashed: bool = False) -> Any:
@@ -122,9 +122,7 @@ class Plot(pg.PlotItem):
         if key not in self.lines:
             self.lines[key] = self.plot()
         x, y = self._position(x, "bottom"), self._position(y, "left")
-        if len(x) > MOST_POINTS:
-            kept = np.linspace(0, len(x) - 1, MOST_POINTS).astype(int)
-            x, y = x[kept], y[kept]
+        self.lines[key].setDownsampling(1, auto=len(x) > MOST_POINTS, method="subsample")
         finite = np.isfinite(x) & np.isfinite(y)
         marks = {"symbol": "o" if dots else None, "symbolSize": 6, "symbolPen": None}
         self.lines[key].setData(x[finite], y[finite], pen=line, symbolBrush=line.color(), **marks)

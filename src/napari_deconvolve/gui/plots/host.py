@@ -52,7 +52,7 @@ class PlotHost:
             self.dock.remove(record)
 
     def refresh(self) -> None:
-        if self.dock is not None and self.dock.isVisible():
+        if self.dock is not None and self.dock.parent() is not None:
             self.dock.refresh()
 
     def close(self) -> None:

@@ -45,6 +45,13 @@ class _Pages(Canvas):
         ends = [curve[against][-1] for curve in curves.values() if curve]
         self._end = max(ends, default=1.0) or 1.0
         self._zoom(self._zoomed)
+        chosen_at, cursor_at, colour = None, None, GUIDE_COLOUR
+        if selected is not None and (own := curves.get(selected)):
+            colour = runs[selected]
+            chosen_at, cursor_at = (
+                None if at is None else float(np.interp(at, own["iteration"], own[against]))
+                for at in (selected.chosen_iteration, cursor)
+            )
         for name, plot in self._timed.items():
             drawn = {record: curve for record, curve in curves.items() if name in curve}
             plot.describe(x_label=against)
@@ -55,14 +62,8 @@ class _Pages(Canvas):
                 line = pen(runs[record], 2 if record is selected else 1, dashed=record.searching)
                 dots = len(curve[name]) <= FEW_POINTS
                 plot.draw(record, curve[against], curve[name], line, dots=dots)
-            chosen = selected.chosen_iteration if selected in runs else None
-            for key, iteration in (("chosen", chosen), ("cursor", cursor)):
-                at = None
-                if iteration is not None and selected is not None and curves.get(selected):
-                    at = np.interp(
-                        iteration, *(curves[selected][x] for x in ("iteration", against))
-                    )
-                plot.guide(key, at, CURSOR_COLOUR if key == "cursor" else runs.get(selected, ""))  # type: ignore[arg-type]
+            plot.guide("chosen", chosen_at, colour)
+            plot.guide("cursor", cursor_at, CURSOR_COLOUR)
         return {name for curve in curves.values() for name in curve}
 
 
