@@ -85,7 +85,7 @@ def test_choices_are_made_where_the_specimen_is(observe, psf, monkeypatch):
     monkeypatch.setattr(sharing, "PILOT_PIXELS", 64**2)
     image = np.random.default_rng(0).poisson(20, (192, 192)).astype("f4")
     image[128:, :64] = observe((64, 64))
-    job = Job(image, psf, nd.Settings(background="auto"), tile=96, memory="1.9MB")
+    job = Job(image, psf, nd.Settings(background="auto"), tile=96, memory="2.4MB")
     pilots = [event.index for event in job if isinstance(event, Iterated)]
     assert (slice(128, 192), slice(0, 64)) in pilots
     tiled, whole = job.result(), nd.deconvolve(image, psf, background=20)
@@ -136,8 +136,17 @@ def test_past_the_budget_a_frame_is_tiled_within_it(observe, psf):
     assert_agree(job.image, nd.deconvolve(image, psf, iterations=2).image)
 
 
+def test_a_frame_whose_search_alone_does_not_fit_runs_whole_after_a_pilot(observe, psf):
+    image = observe((100, 100))
+    job = Job(image, psf, nd.Settings(), memory="2.4MB")
+    assert job.plan.tiled
+    result = job.finish()
+    assert not job.plan.tiled
+    assert_array_equal(result.image, nd.deconvolve(image, psf, settings=result.settings).image)
+
+
 def test_a_tight_budget_narrows_the_overlap_and_says_so(observe, psf):
-    result = nd.deconvolve(observe((60, 60)), psf, iterations=1, memory="150kB")
+    result = nd.deconvolve(observe((60, 60)), psf, iterations=1, memory="200kB")
     assert any("the overlap is less than" in note for note in result.notes)
 
 

@@ -176,9 +176,9 @@ def test_frames_resume_with_their_own_choices(observe, psf, tmp_path):
 
 def test_a_run_resumes_with_its_first_tiles_under_another_budget(observe, psf, tmp_path):
     image, path = observe((128, 128)), tmp_path / "a.zarr"
-    interrupted(image, psf, path, tile=None, memory="800kB")
+    interrupted(image, psf, path, tile=None, memory="1MB")
     resumed = nd.deconvolve(image, psf, settings=SETTINGS, output=path)
-    straight = nd.deconvolve(image, psf, settings=SETTINGS, memory="800kB")
+    straight = nd.deconvolve(image, psf, settings=SETTINGS, memory="1MB")
     assert_array_equal(resumed.image, straight.image)
 
 

@@ -26,12 +26,12 @@ class Cutout:
 
     def read(self) -> tuple[np.ndarray, Settings]:
         """The pixels, and the settings with arrays of their shape."""
-        arrays = {name: load(array) for name, array in self.arrays.items()}
+        arrays: dict[str, Any] = {name: load(array) for name, array in self.arrays.items()}
         image = arrays.pop("image")
         for name, array in arrays.items():
             if array.shape != image.shape:
                 arrays[name] = np.broadcast_to(array, image.shape)
-        return image, Settings(**self.fields, **arrays)
+        return image, Settings(**self.fields | arrays)
 
 
 class Dataset:

@@ -124,9 +124,9 @@ class Ledger:
             yield from reports[0].notes
             return
         summary, size = self.summaries[frame], math.prod(self.plan.shape)
-        if summary.count < size:
+        if summary.pixels < size:
             yield (
-                f"Ignored {size - summary.count:,} of {size:,} pixels that are masked, saturated "
+                f"Ignored {size - summary.pixels:,} of {size:,} pixels that are masked, saturated "
                 "or not finite."
             )
         if summary.shift:

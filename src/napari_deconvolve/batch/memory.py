@@ -28,7 +28,7 @@ _ARRAYS_OF_CALIBRATION = 6
 _SHARE_OF_FREE = 0.7
 _LEAST_DEFAULT = 2**27
 # Left for the interpreter, its libraries and the allocator's slack.
-_RESERVE_SHARE, _MOST_RESERVE = 0.4, 350_000_000
+_RESERVE_SHARE, _MOST_RESERVE = 0.55, 350_000_000
 
 _PREFIXES = "kmgtp"
 _CONTAINER_FILES = (

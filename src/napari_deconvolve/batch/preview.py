@@ -165,7 +165,7 @@ class Preview:
 
         seen, choices = candidates(settings), {}
         automatic = any(isinstance(getattr(settings, name), str) for name in _CAMERA_FIELDS[1:])
-        if automatic and (valid := [c for c in seen if c.summary.count]):
+        if automatic and (valid := [c for c in seen if c.summary.pixels]):
             whole_frame = exact or (in_memory and size <= _CALIBRATED)
             choices = camera_choices(dataset, settings, valid, whole_frame).choices
             settings = settings.replace(**choices)
@@ -198,7 +198,7 @@ class Preview:
         """The settings with what the whole frame would choose before its first iteration."""
         settings = with_delta(dataset.settings.replace(**facts.choices), facts.summary.level)
         weighs_variance = "variance" in Settings.applicable(**settings.changed())
-        if not (weighs_variance and settings.variance is None and facts.summary.count):
+        if not (weighs_variance and settings.variance is None and facts.summary.pixels):
             return settings
 
         def variance() -> Any:
@@ -211,7 +211,7 @@ class Preview:
     def _spectra(
         self, dataset: Dataset, settings: Settings, frame: Frame, facts: _Facts, shape: tuple
     ) -> tuple[Any, Any] | None:
-        if settings.method != "wiener" or not facts.summary.count:
+        if settings.method != "wiener" or not facts.summary.pixels:
             return None
 
         def spectra() -> Any:

@@ -81,7 +81,7 @@ def spread_out(count: int, most: int) -> list[int]:
 def representatives(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
     """Those at the quantiles of contrast, weighted by it: empty sky has no say, nor one star."""
     ranked = sorted(candidates, key=lambda c: c.summary.variance)
-    weights = np.cumsum([math.sqrt(c.summary.variance) * c.summary.count for c in ranked])
+    weights = np.cumsum([math.sqrt(c.summary.variance) * c.summary.pixels for c in ranked])
     places = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
     return [ranked[place] for place in dict.fromkeys(places.tolist())]
 
@@ -108,7 +108,7 @@ def camera_choices(
         notes.append(note)
     if not whole_frame and isinstance(settings.background, str):
         varied = [c for c in candidates if c.summary.variance] or candidates
-        ranked = sorted(varied, key=lambda c: c.summary.flux / c.summary.count)
+        ranked = sorted(varied, key=lambda c: c.summary.flux / c.summary.pixels)
         frame, region, _ = ranked[len(ranked) // 8]
         choices["background"], note = estimate_background(*read(frame, region), flat=True)
         notes.append(f"{note} A frame this large gets one level; pass an array if it varies.")

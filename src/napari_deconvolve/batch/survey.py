@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     `runs` is False where there is nothing to deconvolve.
     """
 
-    count: int = 0
+    pixels: int = 0
     flux: float = 0.0
     positive_flux: float = 0.0
     shift: float = 0.0
@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     @property
     def level(self) -> float:
         """The flat start that a run on these pixels takes."""
-        return max(self.flux, 0.1 * self.positive_flux) / max(self.count, 1)
+        return max(self.flux, 0.1 * self.positive_flux) / max(self.pixels, 1)
 
 
 def combined(parts: Iterable[Summary]) -> Summary:
@@ -81,7 +81,7 @@ def summarise(image: np.ndarray, settings: Settings) -> Summary:
         signal = signal[exposure.valid]
     unit, flux = exposure.unit, float(signal.sum(dtype=np.float64))
     return Summary(
-        count=exposure.count,
+        pixels=exposure.count,
         flux=flux * unit,
         positive_flux=float(signal.clip(0).sum(dtype=np.float64)) * unit,
         shift=exposure.shift * unit,

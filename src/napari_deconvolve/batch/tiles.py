@@ -51,15 +51,15 @@ def overlap(psfs: Sequence[PreparedPsf], settings: Settings) -> tuple[int, ...]:
 def _margin(psf: PreparedPsf, axis: int, worth: float) -> float:
     """The constants were fitted to the error beside a cut, for PSFs from Gaussian to box."""
     kernel = psf.kernel
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    peak = [int(i) for i in np.unravel_index(kernel.argmax(), kernel.shape)]
     profile = kernel.sum(axis=tuple(set(range(kernel.ndim)) - {axis}))
     core, wings = _reach(profile, psf.origin[axis], [0.5, 0.97])
     haze = 1.4 * wings + 3 * core
     if kernel.ndim == 3:
         # A widefield cone fills the profile, but iterating restores only what the core resolves.
-        profile = kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])]
-        profile = profile / profile.sum()
-        (core,) = _reach(profile, int(peak[axis]), [0.5])
+        line = np.moveaxis(kernel, axis, -1)[tuple(peak[:axis] + peak[axis + 1 :])]
+        profile = line / line.sum()
+        (core,) = _reach(profile, peak[axis], [0.5])
     return max(haze, wings + (2 + 1.5 * math.log(worth)) * core, _ringing(profile, worth))
 
 

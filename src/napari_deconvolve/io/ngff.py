@@ -44,7 +44,7 @@ def multiscale(
         sizes = dict(zip(spatial[::-1], spacing[::-1], strict=False))
     elif "pixel_size" in metadata:
         sizes = dict(zip("YX", metadata["pixel_size"], strict=True))
-    units = dict.fromkeys(sizes, _UNIT_NAMES.get(metadata.get("unit", "um")))
+    units: dict[str, str | None] = dict.fromkeys(sizes, _UNIT_NAMES.get(metadata.get("unit", "um")))
     if "time_step" in metadata:
         sizes["T"], units["T"] = metadata["time_step"], metadata.get("time_unit")
     origin = metadata.get("translation", {})

@@ -69,7 +69,7 @@ def _read(path: Path) -> ImageData:
     node: Any = zarr.open(path, mode="r")
     metadata: dict[str, Any] = {"path": str(path), "name": path.name.split(".")[0]}
     if isinstance(node, zarr.Array):
-        names = getattr(node.metadata, "dimension_names", None)
+        names: Any = getattr(node.metadata, "dimension_names", None)
         names = names or node.attrs.get("_ARRAY_DIMENSIONS")
         axes = ngff.axis_letters({"axes": [str(n) for n in names]}, node.ndim) if names else ""
         if "X" not in axes:
