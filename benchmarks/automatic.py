@@ -87,9 +87,9 @@ def cost(scenes, report):
     print("\n| size | cases | median cost | greatest cost | median error ratio | worst |")
     print("|---|---|---|---|---|---|")
     run(make_case(*flat_recipes(scenes)[0]))  # The first run pays for imports.
-    for side in (512, 1024):
+    for side, count in ((512, 8), (1024, 4)):
         costs, ratios = [], []
-        for recipe in flat_recipes(scenes):
+        for recipe in flat_recipes(scenes)[:count]:
             case = make_case(*recipe, side=side)
             best, needed = timed(accelerated, case, iterations=best_iterate(case).iterations)
             automatic, spent = timed(run, case)
@@ -106,11 +106,11 @@ def cost(scenes, report):
 def beta(scenes, report):
     rows = []
     for recipe in flat_recipes(scenes):
-        case = make_case(*recipe, side=64)
+        case = make_case(*recipe, side=48)
         rows.append({})
         for penalty in ("tikhonov-gradient", "hypersurface"):
             least = run(case, penalty=penalty, beta="min-error", truth=case.truth, tolerance=1e-5)
-            automatic = run(case, penalty=penalty)
+            automatic = run(case, penalty=penalty, tolerance=1e-5)
             rows[-1][penalty] = error(case, automatic) / error(case, least)
         report(case.name, *(f"{ratio:.3f}" for ratio in rows[-1].values()))
     summarise("Automatic beta over the best beta", rows)

@@ -14,7 +14,7 @@ from .automatic import automatic_solve
 from .beta import at_beta, find_beta, unseen
 from .existence import fit_of
 from .solve import Solve, switched
-from .stopping import Converged, Count, Discrepancy, Kept, Least, OnTarget, Rule
+from .stopping import Converged, Count, Discrepancy, Kept, Least, OnTarget, Rule, Settled
 
 Plan = Generator[Solve | None, None, Solve]
 
@@ -63,8 +63,10 @@ def _solve(problem: Problem, settings: Settings, stop: str | None, tolerance: fl
     rule: Rule
     if stop is None:
         rule = Count()
-    elif stop == "converged" or (stop == "auto" and settings.penalty and settings.beta):
+    elif stop == "converged":
         rule = Converged(tolerance)
+    elif stop == "auto" and settings.penalty and settings.beta:
+        rule = Settled(tolerance)
     elif stop == "wiener":
         found = "The spectrum was nearest to the Wiener filter's at iteration {}."
         rule = Least(WienerDistance(problem, settings), found)

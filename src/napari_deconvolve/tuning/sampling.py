@@ -18,6 +18,7 @@ _PLANS: dict[int, list[tuple[int, tuple[int, ...]]]] = {
     2: [(8, (160, 160)), (8, (104, 104)), (6, (96, 96)), (6, (74, 74))],
     3: [(8, (48, 64, 64))],
 }
+_BLOCK = 4  # pixels that are summed, along each axis, to measure detail
 _RIM = 8  # pixels round a piece that are solved but not judged
 
 # Sampling is worth its uncertainty only if the pieces are at most this share of the work.
@@ -74,11 +75,16 @@ def _is_used(problem: Problem, core: tuple[slice, ...]) -> bool:
 
 
 def _detail(problem: Problem, core: tuple[slice, ...]) -> float:
+    """Return the power of the steps between small blocks, in which most noise has cancelled."""
     data = problem.data[core]
-    steps = data[..., 3:] - data[..., :-3]
     if problem.valid is not None:
-        steps *= problem.valid[core][..., 3:] & problem.valid[core][..., :-3]
-    return float(np.sum(steps * steps, dtype=np.float64))
+        valid = problem.valid[core]
+        data = np.where(valid, data, data[valid].mean())
+    for axis, length in enumerate(data.shape):
+        side = min(_BLOCK, length)
+        blocks = np.moveaxis(data, axis, 0)[: length - length % side]
+        data = np.moveaxis(sum(blocks[i::side] for i in range(side)), 0, axis)  # type: ignore[arg-type]
+    return sum(float(np.sum(np.diff(data, axis=axis) ** 2)) for axis in range(data.ndim))
 
 
 def _piece(

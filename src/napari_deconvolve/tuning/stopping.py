@@ -78,7 +78,7 @@ class Converged(Rule):
 class Settled(Converged):
     """Converged, on average over many iterations too.
 
-    A warm start begins near the minimum with short steps, which would pass for convergence.
+    A warm start, or a lull in SGP, gives a few short steps that would pass for convergence.
     """
 
     _WINDOW = 40
@@ -90,8 +90,8 @@ class Settled(Converged):
     def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
         reason, value = super().watch(iteration, estimate, figures), estimate.fit.value
         self._values.append(value)
-        fall = (self._values[0] - value) / self._WINDOW
-        return reason if iteration >= self._WINDOW and fall <= self._tolerance * value else None
+        calm = (self._values[0] - value) / self._WINDOW <= self._tolerance * abs(value)
+        return reason if calm and iteration >= self._WINDOW else None
 
 
 class OnTarget(Settled):
