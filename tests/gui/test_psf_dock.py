@@ -2,6 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from qtpy.QtCore import QThreadPool
+from qtpy.QtWidgets import QLabel
 
 import napari_deconvolve as nd
 from napari_deconvolve import samples
@@ -117,7 +118,9 @@ def test_a_typed_voxel_size_reaches_the_image_only_on_request(viewer, dock, add,
     enter(dock, "widefield", **TYPED | SMALL)
     assert add().scale.tolist() == image.scale.tolist() == [1, 1, 1]
     del viewer.layers[-1]
+    viewer.dims.set_point(0, 3)
     dock.scale_button.native.click()
+    assert viewer.dims.current_step[0] == 3
     assert add().scale.tolist() == image.scale.tolist() == [0.25, 0.1, 0.1]
     assert {str(unit) for unit in image.units} == {"micrometer"}
     assert dock.scale_button.native.isHidden()
@@ -142,6 +145,7 @@ def test_stars_are_measured_and_marked(viewer, dock, add):
     assert dock.form.kind.value == "measured"
     np.testing.assert_array_equal(add().data, nd.psf.from_stars(sky))
     marks = viewer.layers["Sources (blue: used)"]
+    assert not marks.visible
     used = marks.data[marks.features["verdict"] == "used"]
     assert 2 < len(used) < len(marks.data)
     assert len(np.unique(marks.border_color, axis=0)) == 2
@@ -152,6 +156,27 @@ def test_stars_are_measured_and_marked(viewer, dock, add):
     np.testing.assert_array_equal(add().data, nd.psf.from_stars(sky, points=pixels[:2]))
     assert "2 of 2" in dock.message.value
     assert marks not in viewer.layers
+
+
+def test_nothing_is_measured_behind_another_tab(viewer, dock, qtbot):
+    cover = viewer.window.add_dock_widget(QLabel(), tabify=True)
+    qtbot.waitUntil(lambda: dock.visibleRegion().isEmpty())
+    viewer.add_image(samples.star_field(shape=(128, 128), stars=40).image, units="arcsec")
+    qtbot.waitUntil(lambda: not dock._timer.isActive())
+    assert not dock._worker.busy and len(viewer.layers) == 1
+    viewer.window.remove_dock_widget(cover)
+    qtbot.waitUntil(lambda: not dock.visibleRegion().isEmpty())
+    dock.grab()  # The tests' window is not painted by itself.
+    says(qtbot, dock, "Averaged")
+
+
+def test_a_microscope_image_gets_its_kind_back_after_a_sky_image(viewer, dock):
+    enter(dock, "confocal")
+    dock.select_image(viewer.add_image(np.zeros((8, 8)), units="arcsec"))
+    assert dock.form.kind.value == "measured"
+    viewer.layers.clear()
+    dock.select_image(viewer.add_image(np.zeros((8, 8))))
+    assert dock.form.kind.value == "confocal"
 
 
 def test_a_pupil_is_retrieved_from_one_channel_of_a_lazy_stack(viewer, dock, add):

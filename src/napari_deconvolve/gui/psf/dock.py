@@ -54,6 +54,7 @@ class PsfDock(QWidget):
         self._frame: tuple[int | slice, ...] = ()
         self._sources: tuple[Any, np.ndarray] | None = None
         self._offered: Any = None
+        self._postponed = False
         self._watched: list[Any] = []
         self._worker = Worker(self)
         self._timer = QTimer(self, singleShot=True, interval=_TYPING_MILLISECONDS)
@@ -76,6 +77,11 @@ class PsfDock(QWidget):
 
     def sizeHint(self) -> QSize:
         return QSize(310, 520)
+
+    def paintEvent(self, event: Any) -> None:
+        if self._postponed:
+            self._postponed = False
+            self._timer.start()
 
     def _lay_out(self) -> None:
         content = QWidget()
@@ -132,6 +138,10 @@ class PsfDock(QWidget):
     def _start(self) -> None:
         if self.parent() is None and not self.isVisible():  # The dock has been removed.
             return
+        # Behind another tab, a measurement would ring an image that nobody asked about.
+        self._postponed = self.form.chosen.reads_image and self.visibleRegion().isEmpty()
+        if self._postponed:
+            return
         try:
             request = self.form.request()
             if self.form.chosen.reads_image:
@@ -177,7 +187,11 @@ class PsfDock(QWidget):
     def _scale_image(self) -> None:
         if self._target is not None and self.made is not None and self.made.request.spacing:
             self._remove_sources()
+            layer, dims = self._target.layer, self._viewer.dims
+            pixel = layer.world_to_data(dims.point)
             self._target.set_spacing(self.made.request.spacing, self.made.request.unit)
+            # The sliders keep their world position, which is now that of another plane.
+            dims.set_point(range(dims.ndim - layer.ndim, dims.ndim), layer.data_to_world(pixel))
             self._viewer.reset_view()
 
     def _remove_sources(self) -> None:
@@ -193,6 +207,8 @@ class PsfDock(QWidget):
             return
         made = dataclasses.replace(self.made, psf=self.made.psf.copy())
         keywords = psf_layer(made, self._target, self.form.channel.value or 0)
+        if self._sources is not None and self._sources[0] is not self.points.layer:
+            self._sources[0].visible = False  # The rings would cover the run that follows.
         layer = self._keeping_selection(self._viewer.add_image, keywords)
         self.message.say("\n".join([*made.notes, f"Added the layer “{layer.name}”."]))
 

@@ -34,6 +34,7 @@ class PsfForm(Container):
         self._target: Target | None = None
         self._filled: dict[str, Any] = {}
         self._unit = "um"
+        self._microscope_kind: str | None = None  # What a sky image has displaced.
         for box in (self.kind, self.channel):
             narrow(box)
         usual = [field for name, field in self.fields.items() if not NUMBERS[name].folded]
@@ -68,7 +69,11 @@ class PsfForm(Container):
         if target is not None and (before is None or before.layer is not target.layer):
             self.stack.value = target.is_stack
             if target.is_sky and self.chosen.unit == "um":
-                self.kind.value = "measured"
+                self._microscope_kind, self.kind.value = self.kind.value, "measured"
+            elif not target.is_sky and self._microscope_kind is not None:
+                if self.kind.value == "measured":
+                    self.kind.value = self._microscope_kind
+                self._microscope_kind = None
         self._fill()
 
     def request(self) -> Request:
