@@ -8,6 +8,8 @@ import dask.array as da
 import numpy as np
 import pytest
 from qtpy.QtCore import QEvent, Qt, QThreadPool
+from qtpy.QtGui import QOpenGLContext
+from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QApplication, QLabel, QWidget
 
 import napari_deconvolve as nd
@@ -161,12 +163,18 @@ def test_closing_the_plots_or_the_dock_during_a_run(scene, user):
     assert not window.dock_widgets and "cells deconvolved" in user.viewer.layers
 
 
-def test_closing_the_viewer_during_a_run(qtbot, notifications):
+def test_a_painted_viewer_survives_deleting_layers_and_closing_during_a_run(qtbot, notifications):
     import napari
 
-    viewer = napari.Viewer(show=False, show_welcome_screen=False)
+    viewer = napari.Viewer(show_welcome_screen=False)
     viewer.add_image(noise(32, 32))
     _, dock = viewer.window.add_plugin_dock_widget("napari-deconvolve", "Deconvolve")
+    canvas = dock.native.window().centralWidget().findChild(QOpenGLWidget)
+    qtbot.waitUntil(canvas.isValid, timeout=60_000)
+    extra = viewer.add_image(noise(8, 8))
+    canvas.doneCurrent()
+    viewer.layers.remove(extra)  # in another GL context this crashes napari at a later paint
+    assert QOpenGLContext.currentContext() is canvas.context()
     dock.form.settings.write({"method": "rl", "iterations": 1_000_000})
     dock.run()
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=60_000)

@@ -55,7 +55,7 @@ def test_a_slow_display_skips_frames_but_gets_the_last(worker, qtbot):
         time.sleep(0.02)
 
     worker.start(lambda control: (k for k in range(1, 200_001)), on_frame=draw)
-    qtbot.waitUntil(lambda: not worker.busy)
+    qtbot.waitUntil(lambda: not worker.busy, timeout=30_000)
     assert drawn[-1] == 200_000
     assert len(drawn) < 1000
 

@@ -6,6 +6,7 @@ from qtpy.QtWidgets import QComboBox, QLineEdit, QPushButton
 
 import napari_deconvolve as nd
 from napari_deconvolve.choices import METHODS
+from napari_deconvolve.gui.demo import start_demo
 from napari_deconvolve.gui.form.settings import DEFAULTS
 
 
@@ -220,6 +221,17 @@ def test_a_result_can_go_to_a_zarr(scene, user, tmp_path):
 def test_make_opens_the_psf_dock(scene, user):
     scene()
     user.press("Make…")
-    assert any("Make a PSF" in name for name in user.viewer.window.dock_widgets)
+    user.press("Make…")
+    assert sum("Make a PSF" in name for name in user.viewer.window.dock_widgets) == 1
+    user.until(lambda: user.dock.native.parent().x() < 0)  # where Qt parks a covered tab
     made = user.viewer.add_image(np.ones((3, 3)), name="widefield PSF")
     assert user.dock.psf.value is made
+    user.until(lambda: user.dock.native.parent().x() >= 0)
+
+
+def test_the_demo_opens_a_sample_and_runs_it(viewer, qtbot):
+    dock = start_demo(viewer)
+    qtbot.waitUntil(lambda: dock.runner.activity == "run", timeout=30_000)
+    request = dock.runner.session.record.request
+    assert (request.origin.image.name, request.settings.method) == ("Cell", "auto")
+    assert dock.psf.value.name == "Cell psf" and request.settings.truth is not None

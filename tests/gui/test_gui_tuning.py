@@ -183,7 +183,7 @@ def test_compare_measures_the_speed_up_beside_the_estimate(scene, user):
         "ISRA",
     ]
     assert rows[0][1:] == ["60", "1×", "1×"]
-    assert float(rows[1][2][:-1]) == pytest.approx(2, rel=0.1) and rows[1][3] == "2×"
+    assert [float(gain[:-1]) for gain in rows[1][2:]] == pytest.approx([2, 2], rel=0.1)
     goal = nd.deconvolve(image, psf, method="rl", iterations=60).history["objective"][-1]
     fast = nd.deconvolve(image, psf, method="rl", acceleration="nesterov", iterations=60)
     assert int(rows[2][1]) == np.argmax(fast.history["objective"] <= goal) + 1

@@ -1,7 +1,7 @@
 """How many plain Richardson–Lucy iterations a step of another method is worth."""
 
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +51,12 @@ def compare(
     iterations: int,
     previews: Previews,
     cancel: threading.Event,
-) -> Generator[list[Record], None, list[SpeedUp]]:
+) -> list[SpeedUp]:
     """Run plain RL on a region, then each chosen method until it fits the data as well.
 
     Every estimate is measured by RL's own objective. The measured speed-up is the number of plain
     iterations that reach the same value, over the method's own. The estimated one is the mean of
-    its acceleration factors (Biggs and Andrews 1997, eq. 12). Yields the records so far.
+    its acceleration factors (Biggs and Andrews 1997, eq. 12).
     """
     records: list[Record] = []
     speed_ups: list[SpeedUp] = []
@@ -79,7 +79,6 @@ def compare(
                     continue
                 record.note(step.iteration, step.figures[-1])
                 misfits.append(_misfit(yardstick, step.estimate.x))
-                yield records
                 if misfits[-1] <= goal:
                     break
         finally:

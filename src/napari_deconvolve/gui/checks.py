@@ -130,13 +130,11 @@ class Checks:
             plots.remove(record)
         self._raced = []
 
-        def draw(records: list[Record]) -> None:
-            for record in list(records)[len(self._raced) :]:
-                self._raced.append(record)
-                plots.show(record)
-            plots.refresh()
-
+        # Nothing is drawn until the end, because drawing would distort the seconds.
         def show(speed_ups: list[comparison.SpeedUp]) -> str:
+            self._raced = [one.record for one in speed_ups]
+            for record in self._raced:
+                plots.show(record)
             rows = [
                 [one.record.name, f"{one.iterations:,}", *(f"{gain:.3g}×" for gain in one[2:])]
                 for one in speed_ups
@@ -150,5 +148,4 @@ class Checks:
                 request, chosen, iterations, previews, control.cancel
             ),
             show,
-            draw,
         )

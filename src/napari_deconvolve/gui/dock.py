@@ -1,5 +1,6 @@
 """The Deconvolve dock: it lays out the parts, and connects them."""
 
+from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import Container
@@ -21,6 +22,24 @@ from napari_deconvolve.gui.runner import Runner
 from napari_deconvolve.gui.worker import Worker
 
 WIDTH = 336
+
+
+def open_dock(viewer: Any, kind: Any, title: str) -> Any:
+    """Show one of our docks, under the name by which napari's Plugins menu will find it."""
+    docks = viewer.window.dock_widgets
+    dock = next((dock for dock in docks.values() if isinstance(dock, kind)), None)
+    if dock is None:
+        dock = kind(viewer)
+        viewer.window.add_dock_widget(dock, name=f"{title} (Deconvolve)", area="right", tabify=True)
+    _bring_forward(dock)
+    return dock
+
+
+def _bring_forward(dock: Any) -> None:
+    frame = getattr(dock, "native", dock).parent()
+    if frame is not None:
+        frame.show()
+        frame.raise_()
 
 
 class DeconvolveDock(Container):
@@ -50,6 +69,7 @@ class DeconvolveDock(Container):
         runner.started.connect(self._started)
         runner.finished.connect(self._finished)
         runner.worker.orphaned.connect(self._closed)
+        viewer.layers.events.removing.connect(self._make_canvas_current)
         viewer.layers.events.removed.connect(self._layer_removed)
         viewer.layers.events.inserted.connect(self._layer_added)
 
@@ -99,10 +119,9 @@ class DeconvolveDock(Container):
         self.revisit.go_on(self.form.request(), self.controls.more.number)
 
     def _open_psf_dock(self) -> None:
-        window = self._viewer.window
-        frame, dock = window.add_plugin_dock_widget("napari-deconvolve", "Make a PSF", tabify=True)
-        frame.show()
-        frame.raise_()
+        from napari_deconvolve.gui.psf import PsfDock
+
+        dock = open_dock(self._viewer, PsfDock, "Make a PSF")
         self._awaits_psf = True
         if self.image.layer is not None:
             dock.select_image(self.image.layer)
@@ -125,6 +144,15 @@ class DeconvolveDock(Container):
             self.psf.reset_choices()
             if event.value in self.psf.choices:
                 self.psf.value = event.value
+                _bring_forward(self)  # the next step is Run
+
+    def _make_canvas_current(self, event: Any) -> None:
+        """Avert a crash at the next paint: napari 0.9 frees a layer in any current GL context.
+
+        After a plot or a label has been painted that is Qt's own, not the canvas's.
+        """
+        with suppress(AttributeError, RuntimeError):  # napari has no public way to its canvas
+            self._viewer.window._qt_viewer.canvas.native.makeCurrent()
 
     def _layer_removed(self, event: Any) -> None:
         for part in (self.preview, self.revisit, self.runner):
@@ -143,3 +171,4 @@ class DeconvolveDock(Container):
         for part in (self.form, self.preview, self.export):
             part.release()
         self.plots.close()
+        self._viewer.layers.events.removing.disconnect(self._make_canvas_current)

@@ -4,7 +4,7 @@ import atexit
 import threading
 import time
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,11 +52,13 @@ class Control:
 _controls: "weakref.WeakSet[Control]" = weakref.WeakSet()
 
 
-@atexit.register
-def _cancel_everything() -> None:
-    """Qt waits for its threads on the way out, and a paused job would keep it waiting."""
-    for control in list(_controls):
+def _cancel(controls: Iterable[Control]) -> None:
+    for control in list(controls):
         control.cancel.set()
+
+
+# Qt waits for its threads on the way out, and a paused job would keep it waiting.
+atexit.register(_cancel, _controls)
 
 
 def report(error: Exception) -> None:
@@ -100,7 +102,7 @@ class Worker(QObject):
         owner.installEventFilter(self)
         # These outlive this object, so they may hold nothing of it.
         mine = self._controls = weakref.WeakSet[Control]()
-        owner.destroyed.connect(lambda *_: [control.cancel.set() for control in list(mine)])
+        owner.destroyed.connect(lambda *_: _cancel(mine))
         QApplication.instance().aboutToQuit.connect(self.abandon)
 
     @property
@@ -217,9 +219,9 @@ def _drain(frames: Generator[Any, None, Any], control: Control) -> Any:
             frame = next(frames)
         except StopIteration as end:
             return end.value
-        if control.drawing:
-            time.sleep(GIVE_WAY_SECONDS)
         if frame is None:
+            if control.drawing:
+                time.sleep(GIVE_WAY_SECONDS)
             continue
         control.frames[:] = [frame]
         del frame
