@@ -34,6 +34,7 @@ def test_run_shows_distinct_frames_and_growing_curves(scene, user):
     layer.events.data.connect(lambda event: frames.append(layer.data.tobytes()))
     user.dock.runner.changed.connect(lambda: lengths.append(curve_lengths(user)))
     user.until(lambda: len(set(frames)) >= 4 and len({tuple(n) for n in lengths}) >= 3)
+    assert 48 * user.viewer.scene.camera.zoom <= user.viewer.canvas.size[0]  # not cut off by plots
     assert "of 1,000,000" in user.status and "left" in user.status
     assert len(lengths[-1]) == 3 and lengths[-1] > lengths[0]
     assert [layer.name for layer in user.viewer.layers] == ["psf", "cells", "cells deconvolved"]
@@ -191,6 +192,8 @@ def test_the_background_is_estimated_and_saturation_offered(viewer, user):
     assert form.editors["background"].value == pytest.approx(100, abs=1)
     user.press("Mask saturated pixels (≥ 4095)")
     assert user.run().metadata["recipe"]["settings"]["saturation"] == 4095
+    user.dock.image.value = viewer.add_image(np.ones((8, 8)))
+    assert (form.editors["background"].value, form.editors["saturation"].value) == (None, None)
 
 
 def test_tiles_appear_as_they_finish_and_stop_works(scene, user):

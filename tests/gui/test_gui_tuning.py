@@ -216,6 +216,7 @@ def test_check_shows_residuals_filters_and_flux(scene, user):
     assert plots["filters"].lines.keys() == {"equivalent", "wiener"}
     assert plots["filters"].guides["cutoff"].value() == expected.cutoff
     assert user.plots.summary.value == expected.summary()
+    assert user.viewer.layers.selection.active.name == "cells deconvolved"
 
 
 def test_a_preview_can_be_checked_and_revisited(scene, user):

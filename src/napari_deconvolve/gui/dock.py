@@ -66,6 +66,7 @@ class DeconvolveDock(Container):
         on_click(controls.run, self.run)
         on_click(controls.go_on, self._continue)
         on_click(form.make_psf, self._open_psf_dock)
+        form.image.changed.connect(self._image_changed)
         runner.started.connect(self._started)
         runner.finished.connect(self._finished)
         runner.worker.orphaned.connect(self._closed)
@@ -129,7 +130,15 @@ class DeconvolveDock(Container):
     def _started(self) -> None:
         self.revisit.leave()
         self.checks.clear()
+        self.plots.clear_assessment()
         self._notes_fold.visible = False
+
+    def _image_changed(self) -> None:
+        """What was said of the last image must not seem to describe this one."""
+        self.plots.clear_assessment()
+        self._notes_fold.visible = False
+        if self.runner.activity == "idle":
+            self.runner.rest("")
 
     def _finished(self, record: Record) -> None:
         notes = record.result.notes if record.result else ()
@@ -162,6 +171,7 @@ class DeconvolveDock(Container):
         """Leave nothing behind but the results."""
         self._viewer.layers.events.removed.disconnect(self._layer_removed)
         self._viewer.layers.events.inserted.disconnect(self._layer_added)
+        self.image.changed.disconnect(self._image_changed)
         self.preview.switch.value = False
         self._started()
         self.runner.abandon()

@@ -46,7 +46,7 @@ class Estimates:
             # A saturation level must stay exact: pixels are compared with it.
             is_rough = name != "saturation"
             value = float(f"{found.value:.5g}") if is_rough else found.value
-            self._form.settings.write({name: value})
+            self._form.fill_in(name, value)
             return found.note
 
         self._runner.task(
@@ -77,7 +77,7 @@ class Estimates:
             self.saturation_offer.show()
 
     def _accept(self, name: str, value: Any) -> None:
-        self._form.settings.write({name: value})
+        self._form.fill_in(name, value)
         self._form.settings.camera.unfold()
         if self._runner.activity == "idle":
             self._runner.rest(f"The {name} is set. Press Run.")

@@ -147,5 +147,7 @@ def show_residuals(viewer: Any, request: Request, residuals: np.ndarray) -> Live
         metadata={SCRATCH: True},
         **placement(source, corner),
     )
+    active = viewer.layers.selection.active
     layer.show(residuals.reshape(shape), (-RESIDUAL_SIGMAS, RESIDUAL_SIGMAS, 3 * RESIDUAL_SIGMAS))
+    viewer.layers.selection.active = active  # it is the result that the user will want to save
     return layer

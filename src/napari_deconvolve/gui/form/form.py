@@ -85,7 +85,7 @@ class Form:
         self.first_view = column(self.image, psf_row, self.fwhm, method)
         self._from_file_text = Message()
         self.settings.camera.body.native.layout().addWidget(self._from_file_text.native)
-        self._from_file: dict[str, float] = {}
+        self._from_image: dict[str, float] = {}
         self._kernels: tuple[Any, list[Any], Any] = (None, [], None)
         self._watched: Any = None
 
@@ -151,6 +151,11 @@ class Form:
             self._from_file_text.say("")
         self.changed.emit()
         return notes
+
+    def fill_in(self, name: str, value: Any) -> None:
+        """Set a value that was measured on this image, and that goes when another is chosen."""
+        self._from_image[name] = value
+        self.settings.write({name: value})
 
     def release(self) -> None:
         """Stop listening to layers."""
@@ -226,10 +231,10 @@ class Form:
         self._edited()
 
     def _fill_in_camera(self, known: dict[str, float]) -> None:
-        """Take what the file says, and drop what the last file said unless it was edited."""
+        """Take what the file says, and drop what came from the last image unless it was edited."""
         editors = self.settings.editors
-        stale = [name for name, value in self._from_file.items() if editors[name].value == value]
-        self._from_file = known
+        stale = [name for name, value in self._from_image.items() if editors[name].value == value]
+        self._from_image = known
         self.settings.write(known, clear=stale)
         names = ", ".join(name.replace("_", " ") for name in known)
         self._from_file_text.say(f"From the file: {names}." if known else "")

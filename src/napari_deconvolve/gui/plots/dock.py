@@ -27,6 +27,7 @@ from napari_deconvolve.gui.plots.canvas import COLOURS
 from napari_deconvolve.gui.plots.views import ChoiceView, CurvesView, TrustView
 
 MOST_RUNS = 20
+_NOT_CHECKED = "Press Check the result after a run."
 _COLUMNS = ("Method", "Iterations", "Measured speed-up", "Estimated", "In seconds")
 
 
@@ -43,7 +44,7 @@ class PlotDock(QWidget):
         self._colours: dict[Record, str] = {}
         self._cursor: tuple[Record | None, int | None, float | None] = (None, None, None)
         self.curves, self.choice, self.trust = CurvesView(), ChoiceView(), TrustView()
-        self.summary = Message("Press Check the result after a run.")
+        self.summary = Message(_NOT_CHECKED)
         self.table = QTableWidget(0, len(_COLUMNS))
         self.runs, self.against, self.tabs = QListWidget(), QComboBox(), QTabWidget()
         self.remove_button = QPushButton("Remove run")
@@ -141,6 +142,12 @@ class PlotDock(QWidget):
         self.trust.draw(assessment)
         self.summary.say(summary)
         self.tabs.setCurrentWidget(self.trust.parent())
+
+    def clear_assessment(self) -> None:
+        for plot in self.trust.plots.values():
+            plot.keep_only(())
+        self.trust.plots["filters"].guide("cutoff", None)
+        self.summary.say(_NOT_CHECKED)
 
     def show_comparison(self, rows: Sequence[Sequence[str]]) -> None:
         self.table.setRowCount(len(rows))

@@ -37,15 +37,30 @@ class PlotHost:
             self.dock.iteration_picked.connect(self.iteration_picked.emit)
             self.dock.beta_picked.connect(self.beta_picked.emit)
         if self.dock.parent() is None:
+            fitted = self._all_in_view()
             frame = self._viewer.window.add_dock_widget(self.dock, name=NAME, area="bottom")
             window = frame.parent()
             # Under the canvas only: across the whole window it would squeeze the side docks.
             for corner, area in _CORNERS.items():
                 window.setCorner(corner, area)
             window.resizeDocks([frame], [HEIGHT], Qt.Orientation.Vertical)
+            if fitted:
+                window.layout().activate()  # the canvas shrinks now
+                self._viewer.fit_to_view(margin=0.1)
         if record is not None:
             self.dock.select(record)
         return self.dock
+
+    def _all_in_view(self) -> bool:
+        viewer = self._viewer
+        if not viewer.layers or viewer.dims.ndisplay != 2:
+            return False
+        low, high = viewer.layers.extent.world[:, list(viewer.dims.displayed)]
+        return bool(((high - low) * viewer.scene.camera.zoom <= viewer.canvas.size).all())
+
+    def clear_assessment(self) -> None:
+        if self.dock is not None:
+            self.dock.clear_assessment()
 
     def remove(self, record: Record) -> None:
         if self.dock is not None:
