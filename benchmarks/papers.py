@@ -21,6 +21,7 @@ from napari_deconvolve.run import Run
 
 PERIODIC = nd.Settings(boundary="periodic", psf_origin="middle", threads=1)
 PEAKS = 255, 2550, 25_500, 255_000
+LONGEST = 20_000
 MODELS = "poisson", "poisson-approx"
 
 # Errors in per cent from Staglianò et al. 2011: for each model, a value for each peak.
@@ -49,7 +50,7 @@ def errors(image: np.ndarray, psf: np.ndarray, settings: nd.Settings, least: int
     A curve may have an early local minimum, so it runs for at least `least` iterations.
     """
     curve, best = [], 0
-    for progress in Run(image, psf, settings.replace(iterations=500_000)):
+    for progress in Run(image, psf, settings.replace(iterations=LONGEST)):
         curve.append((progress.figures["error"], progress.figures["discrepancy"]))
         best = len(curve) - 1 if curve[-1][0] < curve[best][0] else best
         if len(curve) > max(2 * best, least):
@@ -110,9 +111,11 @@ def hypersurface(plots: Path, draws: int) -> None:
             image, psf, settings = observe("spacecraft", peak, seed)
             fields = {"method": "sgp", "penalty": "hypersurface", "delta": 1e-4, "noise": noise}
             rule = {"stop": "converged", "tolerance": 1e-7, "iterations": 3000}
+            if peak == PEAKS[-1]:  # In float32, rounding ends this one too early.
+                rule |= {"dtype": "float64", "iterations": 4000}
             return nd.deconvolve(image, psf, settings=settings, beta=beta, **fields, **rule)
 
-        beta = least_on_grid(lambda b: solve("poisson", b, 0).history["error"][-1], 0.25 / peak)
+        beta = least_on_grid(lambda b: solve("poisson", b, 0).history["error"][-1], 1 / peak)
         for index, noise in enumerate(MODELS):
             results = [solve(noise, beta, seed) for seed in range(min(draws, 3))]
             error = [100 * result.history["error"][-1] for result in results]
@@ -150,10 +153,12 @@ def lanteri(plots: Path, draws: int) -> None:
             for axis, method, theirs in zip(axes, ("isra", "rl"), figures, strict=True):
                 shared = PERIODIC.replace(method=method, truth=scene.truth)
                 shared = shared.replace(keep_flux=method == "isra")
-                curves = {
-                    name: errors(*data, shared.replace(acceleration=name), horizon)[0]
-                    for name in (None, "line-search", "power")
-                }
+                curves = {None: errors(*data, shared, horizon)[0]}
+                if curves[None].argmin() + 1 > 0.99 * LONGEST:
+                    rows.append([width, f"{photons:.0e}", method, theirs, f"over {LONGEST:,}", "–"])
+                    continue
+                for name in ("line-search", "power"):
+                    curves[name] = errors(*data, shared.replace(acceleration=name), horizon)[0]
                 basic, *others = (curve.argmin() + 1 for curve in curves.values())
                 ours = f"{basic:,}, " + ", ".join(f"{basic / count:.1f}" for count in others)
                 least = ", ".join(f"{100 * curve.min():.1f}" for curve in curves.values())

@@ -103,6 +103,12 @@ def test_unusable_arrays_are_refused(image, fields, message):
         nd.deconvolve(image, PSF, iterations=2, **fields)
 
 
+@pytest.mark.parametrize("factor", [1e200, 1e-200])
+def test_values_past_the_range_of_the_arithmetic_are_refused(image, factor):
+    with pytest.raises(nd.InputError, match="cannot be computed with. Rescale"):
+        nd.deconvolve(image * factor, PSF)
+
+
 def test_no_thread_outlives_a_run():
     before = threading.active_count()
     nd.deconvolve(np.ones((600, 600)), PSF, method="rl", iterations=2, threads=3)
