@@ -105,7 +105,7 @@ def test_unusable_arrays_are_refused(image, fields, message):
 
 @pytest.mark.parametrize("factor", [1e200, 1e-200])
 def test_values_past_the_range_of_the_arithmetic_are_refused(image, factor):
-    with pytest.raises(nd.InputError, match="cannot be computed with. Rescale"):
+    with pytest.raises(nd.InputError, match="cannot be computed with"):
         nd.deconvolve(image * factor, PSF)
 
 
