@@ -86,13 +86,19 @@ class Objective:
 
     def gradient(self, x: np.ndarray, slope: np.ndarray, consume: Consumer) -> list[Any]:
         """Hand the gradient and V to `consume`, at the cost of one adjoint."""
-        return self.blur.apply(slope.__getitem__, self._splitter(x, consume, _STEADY), adjoint=True)
+
+        def confined(rows: slice, gradient: np.ndarray, positive: Any) -> Any:
+            return consume(rows, self.confine(gradient, rows), positive)
+
+        split = self._splitter(x, confined, _STEADY)
+        return self.blur.apply(slope.__getitem__, split, adjoint=True)
 
     def sweep(self, x: np.ndarray, update: Source, consume: Consumer) -> tuple[Fit, list[Any]]:
         """Update x, measure it and hand over its gradient, in one round trip of four transforms.
 
         `update` brings rows of x up to date and returns them. V counts the penalty's V twice,
-        which makes a multiplicative step short enough to be extrapolated.
+        which makes a multiplicative step short enough to be extrapolated. The gradient is not
+        confined, since such a step leaves a zero at zero.
         """
         penalty = 0.0
         if self.penalty:  # It looks across slabs, so all of x must be new.
@@ -167,6 +173,6 @@ class Objective:
                 positive = positive + repeats * self.beta * v
             if isinstance(positive, np.ndarray):  # Solvers divide by it.
                 positive = positive.clip(floor, np.inf)
-            return consume(rows, self.confine(gradient, rows), positive)
+            return consume(rows, gradient, positive)
 
         return split

@@ -86,7 +86,7 @@ class Problem:
             while len(operators) >= _OPERATORS_KEPT:
                 del operators[next(iter(operators))]
             geometry = Geometry.fit(shape, kernel, origin, self.periodic)
-            large = kernel.ndim > 1 and math.prod(geometry.grid) > SLAB_SIZE // 8
+            large = kernel.ndim > 1 and math.prod(geometry.grid) > SLAB_SIZE // 16
             engine = NoBlur if kernel.size == 1 else SlabBlur if large else Blur
             blur = engine(geometry, kernel, self.dtype, Threads(self.settings.threads))
             operators[key] = {"blur": blur}

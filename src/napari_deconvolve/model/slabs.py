@@ -10,8 +10,8 @@ import numpy as np
 
 T = TypeVar("T")
 
-# Elements in a slab: a few float32 slabs fit a core's cache, and Python's overhead stays small.
-SLAB_SIZE = 1 << 17
+# Elements in a slab: a few float32 slabs fit the cache, and threads seldom wait for Python.
+SLAB_SIZE = 1 << 18
 
 
 def core_count() -> int:

@@ -33,6 +33,8 @@ def multiplicative(objective: Objective, settings: Settings, x: np.ndarray) -> E
 def _rate(gradient: np.ndarray, positive: Any, exponent: float) -> np.ndarray:
     """Return (U/V)ⁿ − 1, overwriting the gradient."""
     if exponent == 1:
+        if not np.ndim(positive):
+            return np.multiply(gradient, -1 / positive, out=gradient)
         gradient /= positive
         return np.negative(gradient, out=gradient)
     return at_least(1 - gradient / positive, 0) ** exponent - 1
