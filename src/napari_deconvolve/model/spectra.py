@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
+from scipy import fft
 
 from ..errors import InputError
 from ..settings import Settings
@@ -104,10 +105,12 @@ def signal_of(problem: Problem) -> np.ndarray:
     if problem.valid is None:
         return signal
     missing = ~problem.valid
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(
+        missing, return_distances=False, return_indices=True
+    )
     signal = signal[tuple(nearest)]
     for _ in range(4):
-        np.copyto(signal, ndimage.uniform_filter(signal, 3, mode="nearest"), where=missing)
+        np.copyto(signal, scipy.ndimage.uniform_filter(signal, 3, mode="nearest"), where=missing)
     return signal
 
 

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from ..model.blur import Source
 from ..model.objective import Consumer, Objective
@@ -76,7 +76,9 @@ class Descent:
             while slope(step) < 0 and step < limit and len(slopes) < _MOST_TRIES:
                 low, step = step, min(4 * step, limit)
             if 0 < slope(step) < math.inf:
-                step = brentq(slope, low, step, xtol=1e-12 * step, rtol=0.01, disp=False)
+                step = scipy.optimize.brentq(
+                    slope, low, step, xtol=1e-12 * step, rtol=0.01, disp=False
+                )
             for shorter in (step, step / 4, step / 16):
                 if self._accept(shorter, 0):
                     self._last_step = shorter

@@ -12,8 +12,8 @@ import math
 from functools import reduce
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy import ndimage
 
 from .noise_level import NoiseLevel
 from .patches import quantile, thin
@@ -100,7 +100,7 @@ def _cells(
 def _empty(residual: np.ndarray, sigma: float | np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The cells that agree with the surface; away from objects, whose wings hide in the noise."""
     agree = usable & (np.abs(residual) < _CLIP * sigma)
-    apart = agree & ~ndimage.binary_dilation(usable & (residual > 4 * sigma))
+    apart = agree & ~scipy.ndimage.binary_dilation(usable & (residual > 4 * sigma))
     return apart if apart.sum() > 0.2 * agree.sum() else agree
 
 
@@ -109,7 +109,7 @@ def _below_glow(means: np.ndarray, level: float, sigma: float, usable: np.ndarra
     block = np.minimum(means.shape, 5)
     for _ in range(5):
         scaled = usable * np.clip((means - level) / sigma, -_CLIP, _CLIP)
-        glow = ndimage.uniform_filter(scaled, block) * math.sqrt(block.prod()) > _CLIP
+        glow = scipy.ndimage.uniform_filter(scaled, block) * math.sqrt(block.prod()) > _CLIP
         empty = _empty(means - level, sigma, usable) & ~glow
         if empty.sum() < max(0.05 * usable.sum(), 1):
             break

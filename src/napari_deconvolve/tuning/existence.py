@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from ..choices import PENALTIES
 from ..model.objective import Fit, Objective
@@ -31,7 +31,7 @@ def greatest_discrepancy(problem: Problem, settings: Settings) -> float:
     flat = misfit.confine(np.ones(problem.geometry.object_shape, problem.dtype))
     lit = misfit.blur.forward(flat)
     slope = np.empty_like(lit)
-    level = minimize_scalar(
+    level = scipy.optimize.minimize_scalar(
         lambda log: misfit.measure(flat, lit * math.exp(log), slope).value,
         bounds=(math.log(FLOOR), math.log(max(float(problem.data.max()), 1.0) * 2)),
         method="bounded",

@@ -6,7 +6,8 @@ photon noise, read noise, subtracted skies and resampled images.
 """
 
 import numpy as np
-from scipy import fft, ndimage, special
+import scipy
+from scipy import fft, special
 
 BANDS = 10  # of frequency, along each axis
 CORRELATED = 2.0  # the least ratio of low- to high-frequency noise power that is believed
@@ -112,8 +113,8 @@ def _window(shape: tuple[int, ...], valid: np.ndarray | None) -> np.ndarray | No
         flank = np.sin(np.pi / 2 * np.minimum(inwards / min(length / 2, 24), 1)) ** 2
         window = np.multiply.outer(window, flank.astype(np.float32))
     if valid is not None:
-        near = ndimage.maximum_filter(~valid, 13).astype(np.float32)
-        clear = (1 - ndimage.gaussian_filter(near, 2.0)) * valid
+        near = scipy.ndimage.maximum_filter(~valid, 13).astype(np.float32)
+        clear = (1 - scipy.ndimage.gaussian_filter(near, 2.0)) * valid
         if np.sum(clear * window) < 0.2 * np.sum(valid * window) or not np.any(clear > 0.5):
             return None
         window = window * clear
