@@ -73,7 +73,7 @@ class Run:
         return problem
 
     def __iter__(self) -> Iterator[Progress]:
-        threads = self.problem.threads
+        blur = self.problem.blur
         try:
             solves = self._solves()
             while not self._cancel.is_set():
@@ -84,7 +84,7 @@ class Run:
                     self._latest = solve
                     yield _progress(solve)
         finally:
-            threads.close()
+            blur.rest()
 
     @property
     def alphas(self) -> tuple[float, ...]:
@@ -117,7 +117,7 @@ class Run:
         names = solve.figures[0] if solve.figures else ()
         image = self._smoothed(solve.problem.picture(x))
         notes = [*self.notes, *_flux_note(solve, x)]
-        solve.problem.threads.close()
+        solve.problem.blur.rest()
         return Result(
             image=image,
             iterations=iteration,

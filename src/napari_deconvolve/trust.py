@@ -115,7 +115,7 @@ def assess(image: Any, psf: Any, result: Result) -> Assessment:
         residuals, notes = _residuals(problem, x, run.noise_matches)
         spectral = _spectral_figures(problem, x)
     finally:
-        problem.threads.close()
+        problem.blur.rest()
     if result.settings.smooth:
         notes.append("The final smoothing adds to the residuals.")
 

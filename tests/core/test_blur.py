@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from dense import blur_matrix
@@ -74,3 +76,18 @@ def test_an_error_in_a_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         threads.map(lambda rows: 1 / (rows.start - 5), slabs.cut(10, 1))
     threads.close()
+
+
+def test_a_rested_operator_holds_no_spectrum_and_works_again():
+    rng = np.random.default_rng(3)
+    blur = operator(SlabBlur, (200, 300), rng.random((5, 5)), periodic=True)
+    x = rng.random((200, 300))
+    tracemalloc.start()
+    before = blur.forward(x)
+    working = tracemalloc.get_traced_memory()[0]
+    blur.rest()
+    resting = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert working - resting > 0.9 * x.nbytes
+    np.testing.assert_array_equal(blur.forward(x), before)
+    blur.rest()

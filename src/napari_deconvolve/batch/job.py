@@ -147,7 +147,8 @@ class Job:
     def finish(self) -> Result:
         """Run to the end, and return the result."""
         if self._campaign is None:
-            self._start().finish()
+            for _ in self._start():
+                pass
             self._ended = not self._cancel.is_set()
         else:
             for _ in self:

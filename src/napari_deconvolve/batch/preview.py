@@ -230,7 +230,7 @@ class Preview:
         image, own = self._read(dataset, settings, frame, facts.typical)
         own = own.replace(support=None, boundary=own.boundary if facts.exact else "free")
         problem = Run(image, dataset.psf(frame), own).problem
-        problem.threads.close()
+        problem.blur.rest()
         return problem
 
 

@@ -58,7 +58,7 @@ def _runs(dataset: Dataset) -> dict[Frame, Run]:
             image, own = cutout.read()
             if dataset.layout.frame_count == 1 or not why_empty(image, own):
                 runs[frame] = Run(image, cutout.psf, own, operators=operators)
-                runs[frame].problem.threads.close()  # Bad input must raise at the call.
+                runs[frame].problem.blur.rest()  # Bad input must raise at the call.
     if not runs:
         raise InputError(
             "Every pixel is masked, saturated or not finite. Check mask and saturation."

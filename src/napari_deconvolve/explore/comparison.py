@@ -82,8 +82,8 @@ def compare(
                 if misfits[-1] <= goal:
                     break
         finally:
-            run.problem.threads.close()
-            yardstick.threads.close()
+            run.problem.blur.rest()
+            yardstick.blur.rest()
         curves = record.curves()
         if len(records) == 1:
             plain, plain_seconds, goal = np.array(misfits), curves["seconds"], min(misfits)

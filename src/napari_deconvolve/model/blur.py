@@ -65,6 +65,10 @@ class Blur:
         [(back, result)] = self.apply(source, relay)
         return [result], self.apply(back.__getitem__, sink, adjoint=True)
 
+    def rest(self) -> None:
+        """Give back threads and working memory. They are taken again when needed."""
+        self.threads.close()
+
     def _shapes(self, adjoint: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
         shapes = self.geometry.object_shape, self.geometry.field_shape
         return (shapes[1], shapes[0]) if adjoint else shapes

@@ -21,6 +21,9 @@ class SlabBlur(Blur):
 
     def apply(self, source: Source, sink: Sink, *, adjoint: bool = False) -> list[Any]:
         start, end = self._shapes(adjoint)
+        if not len(self._spectrum):
+            shape = (self.geometry.object_shape[0], *self._spectrum.shape[1:])
+            self._spectrum = np.empty(shape, self._spectrum.dtype)
         self.threads.map(lambda rows: self._store(rows, source(rows)), slabs(start))
         self._filter(adjoint)
         return self.threads.map(lambda rows: sink(rows, self._fetch(rows, end)), slabs(end))
@@ -37,6 +40,10 @@ class SlabBlur(Blur):
         sunk = self.threads.map(lambda rows: sink(rows, self._fetch(rows, end)), slabs(end))
         return relayed, sunk
 
+    def rest(self) -> None:
+        super().rest()
+        self._spectrum = self._spectrum[:0].copy()
+
     def _prepare(self) -> None:
         transfer = self._transfer_function()
         strength = np.abs(transfer).max(axis=tuple(range(transfer.ndim - 1)))
@@ -47,7 +54,7 @@ class SlabBlur(Blur):
         del transfer
         self._blocks = cut(math.prod(shape), SLAB_SIZE // 2 // len(columns))
         self._transfers = {block.start: columns[:, block].copy() for block in self._blocks}
-        self._spectrum = np.empty((self.geometry.object_shape[0], *shape), columns.dtype)
+        self._spectrum = np.empty((0, *shape), columns.dtype)  # It has rows only while at work.
 
     def _store(self, rows: slice, slab: np.ndarray) -> None:
         """Transform a slab along all axes but the first, into the spectrum."""
