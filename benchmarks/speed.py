@@ -10,6 +10,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -25,6 +27,7 @@ from napari_deconvolve.choices import METHODS
 from napari_deconvolve.model.slabs import core_count
 from napari_deconvolve.run import Run
 
+ROUNDS = 5
 ACCELERATED = nd.Settings(method="rl", acceleration="biggs-andrews")
 
 
@@ -55,20 +58,33 @@ def repeats(image: np.ndarray) -> int:
     return 200 if image.size < 1e5 else 5
 
 
-def ours(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> tuple[float, float, tuple]:
-    """Return the mean seconds of an iteration, those to the first image, and the grid."""
-    began = time.perf_counter()
+def in_turn(*timers: Callable[[], float]) -> np.ndarray:
+    """Return each timer's median. They take turns, so that a slow spell strikes them all."""
+    return np.median([[timer() for timer in timers] for _ in range(ROUNDS)], axis=0)
+
+
+def ours(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> float:
+    """Return the mean seconds of an iteration."""
     run = Run(image, psf, settings.replace(iterations=2 * repeats(image) + 1))
-    times = [time.perf_counter() for _ in run]
-    return np.diff(times).mean(), times[0] - began, run.problem.geometry.grid
+    return np.diff([time.perf_counter() for _ in run]).mean()
+
+
+def first_image(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> float:
+    began = time.perf_counter()
+    nd.deconvolve(image, psf, settings=settings, iterations=1)
+    return time.perf_counter() - began
+
+
+def grid_of(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> tuple[int, ...]:
+    return Run(image, psf, settings).problem.geometry.grid
 
 
 def theirs(peer: peers.Timed | None, image: np.ndarray) -> float:
     """Return the seconds of an iteration, from the difference between two runs."""
     if peer is None:
         return math.nan
-    count = repeats(image) * (4 if peer(1)[0] < 1.5 else 1)
     few = peer(1)[0]
+    count = repeats(image) * (4 if few < 1.5 else 1)
     return (peer(1 + count)[0] - few) / count
 
 
@@ -90,11 +106,16 @@ def iterations(plots: Path) -> None:
         for name, (image, psf) in cases().items():
             if periodic and name == "dapi_001":
                 continue
-            own, first, grid = ours(image, psf, ACCELERATED.replace(boundary=boundary))
+            case = image, psf, ACCELERATED.replace(boundary=boundary)
             other = (peers.red_lionfish if periodic else peers.scikit_image)(image, psf)
-            times = theirs(peers.deconwolf(image, psf, periodic), image), theirs(other, image)
+            own, *times, first = in_turn(
+                partial(ours, *case),
+                partial(theirs, peers.deconwolf(image, psf, periodic), image),
+                partial(theirs, other, image),
+                partial(bare_transforms, grid_of(*case)),
+                partial(first_image, *case),
+            )
             ratios = ["–" if math.isnan(t) else f"{t / own:.2f}×" for t in times]
-            ratios.append(f"{bare_transforms(grid) / own:.2f}×")
             rows.append([name, f"{1e3 * own:.1f} ms", *ratios, f"{first:.2f} s"])
         other_name = "RedLionfish" if periodic else "scikit-image"
         header = ["case", "ours", "deconwolf", other_name, "four transforms", "first image"]
@@ -111,8 +132,9 @@ def methods(plots: Path) -> None:
     }
     rows = []
     for name, (image, psf) in list(cases().items())[:3]:
-        base = ours(image, psf, ACCELERATED)[0]
-        rows.append([name, *(f"{ours(image, psf, v)[0] / base:.2f}×" for v in variants.values())])
+        timers = (partial(ours, image, psf, each) for each in (ACCELERATED, *variants.values()))
+        base, *times = in_turn(*timers)
+        rows.append([name, *(f"{seconds / base:.2f}×" for seconds in times)])
     table("An iteration over one of accelerated RL", ["case", *variants], rows)
 
 
@@ -120,15 +142,17 @@ def scaling(plots: Path) -> None:
     """Time and peak memory for each voxel of the grid, at two sizes ten times apart."""
     psf, rows = widefield((31, 63, 63)), []
     for boundary in ("free", "periodic"):
-        for shape in ((64, 256, 256), (160, 512, 512)):
-            image, settings = counts(shape), ACCELERATED.replace(boundary=boundary)
-            seconds, _, grid = ours(image, psf, settings)
+        images = counts((64, 256, 256)), counts((160, 512, 512))
+        settings = ACCELERATED.replace(boundary=boundary)
+        times = in_turn(*(partial(ours, image, psf, settings) for image in images))
+        for image, seconds in zip(images, times, strict=True):
+            grid = grid_of(image, psf, settings)
             tracemalloc.start()
             nd.deconvolve(image, psf, settings=settings, iterations=3)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             each = [f"{1e9 * seconds / math.prod(grid):.1f}", f"{peak / math.prod(grid):.1f}"]
-            rows.append([boundary, "×".join(map(str, shape)), *each])
+            rows.append([boundary, "×".join(map(str, image.shape)), *each])
     table("For each voxel of the grid", ["boundary", "image", "ns an iteration", "bytes"], rows)
     code = "import napari_deconvolve as nd; nd.deconvolve"
     began = time.perf_counter()
