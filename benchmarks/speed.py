@@ -23,11 +23,12 @@ from common import SHARED_DATA, machine, table
 
 import napari_deconvolve as nd
 from napari_deconvolve import samples
-from napari_deconvolve.choices import METHODS
+from napari_deconvolve.choices import ACCELERATIONS, METHODS
 from napari_deconvolve.model.slabs import core_count
 from napari_deconvolve.run import Run
 
 ROUNDS = 5
+RACE_SECONDS = 16
 ACCELERATED = nd.Settings(method="rl", acceleration="biggs-andrews")
 
 
@@ -171,13 +172,13 @@ def race(plots: Path) -> None:
 
     curves = {}
     for name, peer, stops in (
-        ("deconwolf", peers.deconwolf(image, psf), (10, 20, 30, 40, 55, 75, 100)),
-        ("scikit-image", peers.scikit_image(image, psf), (1, 5, 20)),
-        ("RedLionfish", peers.red_lionfish(image, psf), (1, 5, 20, 60)),
+        ("deconwolf", peers.deconwolf(image, psf), (10, 25, 50, 80, 110, 120, 130, 140, 160)),
+        ("scikit-image", peers.scikit_image(image, psf), (1, 5, 20, 50)),
+        ("RedLionfish", peers.red_lionfish(image, psf), (1, 5, 20, 60, 200)),
     ):
         if peer is not None:
             curves[name] = [(seconds, error(result)) for seconds, result in map(peer, stops)]
-    variants = {f"rl, {name}": {"method": "rl", "acceleration": name} for name in RACING}
+    variants = {f"rl, {name}": {"method": "rl", "acceleration": name} for name in ACCELERATIONS}
     variants |= {name: {"method": name} for name in METHODS if name != "auto"}
     for name, fields in variants.items():
         curves[name], spent = [], 0.0
@@ -186,15 +187,12 @@ def race(plots: Path) -> None:
         for progress in Run(image, psf, nd.Settings(**fields, **limit)):
             spent += time.perf_counter() - began
             curves[name].append((spent, error(progress.image())))
-            if spent > 8:
+            if spent > RACE_SECONDS:
                 break
             began = time.perf_counter()
     seconds, automatic = peers.timed(lambda _: nd.deconvolve(image, psf).image)(0)
     curves["auto"] = [(seconds, error(automatic))]
     report_race(curves, plots)
-
-
-RACING = "power", "line-search", "biggs-andrews", "biggs-andrews-2", "nesterov"
 
 
 def report_race(curves: dict[str, list[tuple[float, float]]], plots: Path) -> None:
@@ -207,8 +205,8 @@ def report_race(curves: dict[str, list[tuple[float, float]]], plots: Path) -> No
         reached = seconds[errors <= goal]
         share = f"{reached[0] / their_time:.2f}" if reached.size else "not reached"
         rows.append([name, f"{100 * errors.min():.1f}", f"{seconds[errors.argmin()]:.1f}", share])
-        axis.semilogx(seconds, 100 * errors, "o--" if len(curve) < 10 else "-", label=name)
-    axis.set(xlabel="seconds, set-up included", ylabel="error, %", ylim=(None, 100))
+        axis.semilogx(seconds, 100 * errors, "o--" if len(curve) < 12 else "-", label=name)
+    axis.set(xlabel="seconds, set-up included", ylabel="error, %", ylim=(25, 100))
     figure.legend(loc="outside right center")
     figure.savefig(plots / "speed-race.png", dpi=80)
     header = [
