@@ -12,6 +12,7 @@ import dask.array as da
 import napari
 import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtWidgets import QApplication
 from scipy import signal
 
 import napari_deconvolve as nd
@@ -60,8 +61,9 @@ def first_frames(viewer, dock, data, psf, changes):
 
 
 def display_cost(viewer, dock, shape, psf_shape, iterations, repeats):
-    """Return the least seconds of a run in the library and in the window, and its frames."""
-    psf = nd.psf.gaussian(fwhm=(6, 4, 4), shape=psf_shape)
+    """Return the seconds of runs in the library and in the window, in turn, and the frames."""
+    optics = {"na": 1.45, "wavelength": 0.461, "immersion_index": 1.512}
+    psf = nd.psf.widefield(**optics, spacing=(0.3, 0.13, 0.13), shape=psf_shape)
     image = scene(shape, psf)
     settings = nd.Settings(method="rl", acceleration="biggs-andrews", iterations=iterations)
     viewer.layers.clear()
@@ -81,7 +83,8 @@ def display_cost(viewer, dock, shape, psf_shape, iterations, repeats):
         live.append(time.perf_counter() - began)
         assert viewer.layers[-1] is not source and dock.runner.session.iteration == iterations
         viewer.layers.pop()
-    return min(alone), min(live), sum(frames) - 1
+        QApplication.processEvents()
+    return np.array(alone), np.array(live), sum(frames) - 1
 
 
 def main():
@@ -107,12 +110,13 @@ def main():
         delays = 1000 * np.array(first_frames(viewer, dock, make(), psf, 2 if quick else 10))
         print(f"| {name} | {statistics.median(delays):.0f} ms | {max(delays):.0f} ms |", flush=True)
 
-    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 80, 2)
+    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 80, 9)
     alone, live, frames = display_cost(viewer, dock, *case)
     print("\n| run | library | window | frames drawn | overhead |\n|---|---|---|---|---|")
+    low, middle, high = np.percentile(live / alone - 1, (25, 50, 75))
     print(
-        f"| {'×'.join(map(str, case[0]))}, {case[2]} iterations | {alone:.1f} s | {live:.1f} s "
-        f"| {frames} | {live / alone - 1:.0%} |"
+        f"| {'×'.join(map(str, case[0]))}, {case[2]} iterations | {np.median(alone):.1f} s "
+        f"| {np.median(live):.1f} s | {frames} | {middle:.0%}, quartiles {low:.0%} and {high:.0%} |"
     )
     viewer.close()
 

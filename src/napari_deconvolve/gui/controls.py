@@ -80,8 +80,11 @@ class RunControls:
         Qt's own busy bar would redraw the window sixty times a second, at the solver's cost.
         """
         self._pulse = (self._pulse + 1) % len(_PULSES)
-        self.bar.native.setStyleSheet(_PULSES[self._pulse] if fraction is None else _FILLED)
+        bar = self.bar.native
+        bar.setUpdatesEnabled(False)  # or a new value repaints the whole window at once
+        bar.setStyleSheet(_PULSES[self._pulse] if fraction is None else _FILLED)
         self.bar.value = BAR_STEPS if fraction is None else round(BAR_STEPS * fraction)
+        bar.setUpdatesEnabled(True)
 
     def _revisited(self) -> None:
         if self._revisit.shown is not None and self.more.value is None:

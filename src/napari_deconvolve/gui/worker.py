@@ -20,7 +20,8 @@ SHORTEST_FRAME_SECONDS = 0.04
 LONGEST_FRAME_SECONDS = 2.0
 # The display waits this many times as long as it took to draw, which caps its share of the CPU.
 # It works up to that from no wait, because the first iterations change the most.
-REST_PER_DRAWING = 12
+REST_PER_DRAWING = 20
+REST_GROWTH = 4
 # Very short iterations would keep the interpreter from the window while that draws.
 GIVE_WAY_SECONDS = 0.002
 
@@ -175,7 +176,7 @@ class Worker(QObject):
         if self._drawn_at is not None:
             # The canvas repainted between the last tick and this one.
             cost = now - self._drawn_at - POLL_SECONDS
-            rest = min(task.drawn, REST_PER_DRAWING) * cost
+            rest = min(REST_GROWTH * task.drawn, REST_PER_DRAWING) * cost
             rest = min(max(rest, SHORTEST_FRAME_SECONDS), LONGEST_FRAME_SECONDS)
             control.next_frame_at, control.drawing, self._drawn_at = now + rest, False, None
             task.drawn += 1
