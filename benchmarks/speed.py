@@ -100,6 +100,14 @@ def bare_transforms(grid: tuple[int, ...]) -> float:
     return float(np.median(times))
 
 
+def importing() -> float:
+    """Return the seconds to start Python and import the solvers, with bytecode cached as usual."""
+    code = "import napari_deconvolve as nd; nd.deconvolve"
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-E", "-c", code], check=True)
+    return time.perf_counter() - began
+
+
 def iterations(plots: Path) -> None:
     """An iteration of accelerated RL, with its diagnostics, beside each peer's."""
     for boundary in ("free", "periodic"):
@@ -155,10 +163,7 @@ def scaling(plots: Path) -> None:
             each = [f"{1e9 * seconds / math.prod(grid):.1f}", f"{peak / math.prod(grid):.1f}"]
             rows.append([boundary, "×".join(map(str, image.shape)), *each])
     table("For each voxel of the grid", ["boundary", "image", "ns an iteration", "bytes"], rows)
-    code = "import napari_deconvolve as nd; nd.deconvolve"
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], check=True)
-    print(f"\nStarting Python and importing the solvers: {time.perf_counter() - began:.2f} s")
+    print(f"\nStarting Python and importing the solvers: {in_turn(importing)[0]:.2f} s")
 
 
 def race(plots: Path) -> None:
