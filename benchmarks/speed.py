@@ -28,7 +28,8 @@ from napari_deconvolve.model.slabs import core_count
 from napari_deconvolve.run import Run
 
 ROUNDS = 5
-RACE_SECONDS = 16
+RACE_SECONDS = 20  # Without deconwolf.
+RACE_SHARE = 0.6  # Of deconwolf's time to its least error.
 ACCELERATED = nd.Settings(method="rl", acceleration="biggs-andrews")
 
 
@@ -166,6 +167,11 @@ def scaling(plots: Path) -> None:
     print(f"\nStarting Python and importing the solvers: {in_turn(importing)[0]:.2f} s")
 
 
+def best(curve: list[tuple[float, float]]) -> tuple[float, float]:
+    """Return the seconds and the error where the error is least."""
+    return min(curve, key=lambda point: point[1])
+
+
 def race(plots: Path) -> None:
     """Error against seconds, set-up included, on a widefield stack lit from outside the field."""
     scene = samples.cell(shape=(48, 192, 192))
@@ -183,6 +189,7 @@ def race(plots: Path) -> None:
     ):
         if peer is not None:
             curves[name] = [(seconds, error(result)) for seconds, result in map(peer, stops)]
+    allowed = RACE_SHARE * best(curves["deconwolf"])[0] if "deconwolf" in curves else RACE_SECONDS
     variants = {f"rl, {name}": {"method": "rl", "acceleration": name} for name in ACCELERATIONS}
     variants |= {name: {"method": name} for name in METHODS if name != "auto"}
     for name, fields in variants.items():
@@ -192,7 +199,7 @@ def race(plots: Path) -> None:
         for progress in Run(image, psf, nd.Settings(**fields, **limit)):
             spent += time.perf_counter() - began
             curves[name].append((spent, error(progress.image())))
-            if spent > RACE_SECONDS:
+            if spent > allowed:
                 break
             began = time.perf_counter()
     seconds, automatic = peers.timed(lambda _: nd.deconvolve(image, psf).image)(0)
@@ -201,7 +208,7 @@ def race(plots: Path) -> None:
 
 
 def report_race(curves: dict[str, list[tuple[float, float]]], plots: Path) -> None:
-    their_time, goal = min(curves.get("deconwolf") or curves["rl"], key=lambda point: point[1])
+    their_time, goal = best(curves.get("deconwolf") or curves["rl"])
     figure, axis = plt.subplots(figsize=(9, 4.5), layout="constrained")
     axis.set_prop_cycle(color=plt.colormaps["tab20"].colors)
     rows = []
