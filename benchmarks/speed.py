@@ -109,27 +109,26 @@ def importing() -> float:
     return time.perf_counter() - began
 
 
-def iterations(plots: Path) -> None:
+def iterations(boundary: str, plots: Path) -> None:
     """An iteration of accelerated RL, with its diagnostics, beside each peer's."""
-    for boundary in ("free", "periodic"):
-        periodic, rows = boundary == "periodic", []
-        for name, (image, psf) in cases().items():
-            if periodic and name == "dapi_001":
-                continue
-            case = image, psf, ACCELERATED.replace(boundary=boundary)
-            other = (peers.red_lionfish if periodic else peers.scikit_image)(image, psf)
-            own, *times, first = in_turn(
-                partial(ours, *case),
-                partial(theirs, peers.deconwolf(image, psf, periodic), image),
-                partial(theirs, other, image),
-                partial(bare_transforms, grid_of(*case)),
-                partial(first_image, *case),
-            )
-            ratios = ["–" if math.isnan(t) else f"{t / own:.2f}×" for t in times]
-            rows.append([name, f"{1e3 * own:.1f} ms", *ratios, f"{first:.2f} s"])
-        other_name = "RedLionfish" if periodic else "scikit-image"
-        header = ["case", "ours", "deconwolf", other_name, "four transforms", "first image"]
-        table(f"An iteration, {boundary} boundary: their time over ours", header, rows)
+    periodic, rows = boundary == "periodic", []
+    for name, (image, psf) in cases().items():
+        if periodic and name == "dapi_001":
+            continue
+        case = image, psf, ACCELERATED.replace(boundary=boundary)
+        other = (peers.red_lionfish if periodic else peers.scikit_image)(image, psf)
+        own, *times, first = in_turn(
+            partial(ours, *case),
+            partial(theirs, peers.deconwolf(image, psf, periodic), image),
+            partial(theirs, other, image),
+            partial(bare_transforms, grid_of(*case)),
+            partial(first_image, *case),
+        )
+        ratios = ["–" if math.isnan(t) else f"{t / own:.2f}×" for t in times]
+        rows.append([name, f"{1e3 * own:.1f} ms", *ratios, f"{first:.2f} s"])
+    other_name = "RedLionfish" if periodic else "scikit-image"
+    header = ["case", "ours", "deconwolf", other_name, "four transforms", "first image"]
+    table(f"An iteration, {boundary} boundary: their time over ours", header, rows)
 
 
 def methods(plots: Path) -> None:
@@ -230,7 +229,13 @@ def report_race(curves: dict[str, list[tuple[float, float]]], plots: Path) -> No
     table("The race", header, rows)
 
 
-PARTS = {part.__name__: part for part in (iterations, methods, scaling, race)}
+PARTS: dict[str, Callable[[Path], None]] = {
+    "free": partial(iterations, "free"),
+    "periodic": partial(iterations, "periodic"),
+    "methods": methods,
+    "scaling": scaling,
+    "race": race,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
