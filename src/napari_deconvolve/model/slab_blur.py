@@ -19,6 +19,8 @@ from .slabs import SLAB_SIZE, cut, slabs
 class SlabBlur(Blur):
     """The same operator as `Blur`, for two or three dimensions."""
 
+    _spectrum: np.ndarray
+
     def apply(self, source: Source, sink: Sink, *, adjoint: bool = False) -> list[Any]:
         start, end = self._shapes(adjoint)
         if not len(self._spectrum):
