@@ -145,6 +145,12 @@ def test_a_frame_whose_search_alone_does_not_fit_runs_whole_after_a_pilot(observ
     assert_array_equal(result.image, nd.deconvolve(image, psf, settings=result.settings).image)
 
 
+@pytest.mark.parametrize(("memory", "noted"), [("400MB", True), ("640MB", False)])
+def test_a_budget_too_small_to_cover_the_interpreter_is_noted(observe, psf, memory, noted):
+    result = nd.deconvolve(observe((60, 60)), psf, iterations=1, tile=30, memory=memory)
+    assert any("bounds the arrays alone" in note for note in result.notes) == noted
+
+
 def test_a_tight_budget_narrows_the_overlap_and_says_so(observe, psf):
     result = nd.deconvolve(observe((60, 60)), psf, iterations=1, memory="200kB")
     assert any("the overlap is less than" in note for note in result.notes)

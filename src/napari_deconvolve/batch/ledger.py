@@ -15,6 +15,7 @@ from . import merge
 from .agreement import PARTIAL_NOTES, disagreement, is_local
 from .dataset import Dataset
 from .layout import Frame
+from .memory import LEAST_FIRM_BUDGET, format_memory
 from .pieces import Report
 from .plan import Plan
 from .sharing import Shared, leaves_choices
@@ -102,6 +103,11 @@ class Ledger:
         yield from self.dataset.notes()
         if self.plan.tiled:
             yield self.plan.describe()
+        if self.plan.tiled and self.plan.budget < LEAST_FIRM_BUDGET:
+            yield (
+                "A budget this small bounds the arrays alone; with Python itself, the process may "
+                f"exceed it. From {format_memory(LEAST_FIRM_BUDGET)} on it covers both."
+            )
         if self.plan.tiled and self.plan.overlap != self.plan.full_overlap:
             yield (
                 f"Seams may show: to fit the budget, the overlap is less than the "
