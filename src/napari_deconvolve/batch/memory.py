@@ -29,8 +29,8 @@ _SHARE_OF_FREE = 0.7
 _LEAST_DEFAULT = 2**27
 # Left for the interpreter, its libraries and the allocator's slack.
 _RESERVE_SHARE, _MOST_RESERVE = 0.55, 350_000_000
-# A smaller budget cannot spare the whole reserve.
-LEAST_FIRM_BUDGET = 640_000_000
+# The least budget that spares the whole reserve, rounded up to 10 MB.
+LEAST_FIRM_BUDGET = math.ceil(_MOST_RESERVE / _RESERVE_SHARE / 10**7) * 10**7
 
 _PREFIXES = "kmgtp"
 _CONTAINER_FILES = (
