@@ -12,8 +12,8 @@ from scipy import ndimage, signal
 from skimage import data
 
 import napari_deconvolve as nd
+from napari_deconvolve.calibration.camera import calibrate
 from napari_deconvolve.settings import Settings
-from napari_deconvolve.tuning.calibration import calibrate
 
 SKY = 20.0  # photons
 CAMERAS = [(0.45, 100, 1.6), (2.2, 500, 6.0), (0.1, 1000, 3.0)]  # gain, offset, read noise

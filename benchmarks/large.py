@@ -21,7 +21,7 @@ import zarr
 from scipy.signal import fftconvolve
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Job, parse_memory
+from napari_deconvolve.engine import Job, parse_memory
 
 DEPTH, EDGE = 64, 128  # of a chunk of the volume
 OPTICS = {"na": 1.2, "wavelength": 0.52, "immersion_index": 1.33, "spacing": (0.25, 0.1, 0.1)}

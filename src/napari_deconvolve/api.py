@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .batch import Job, ZarrOutput
-from .batch.dataset import Dataset
-from .batch.steps import steps
+from .engine import Job, ZarrOutput
+from .engine.dataset import Dataset
+from .engine.steps import steps
 from .errors import InputError
 from .results import Result, Step
 from .settings import Settings

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .data.observation import Observation
 from .settings import Settings
 
 
@@ -57,6 +58,11 @@ class Result:
     noise_matches
         False where the noise is plainly not what the settings say. The discrepancy then has
         no reason to approach 1.
+    psf
+        The PSF that was used, or a list with one for each channel. With `settings` it repeats
+        the run; ``np.asarray`` of it is the PSF at the centre of the field.
+    observation
+        The input's axes, voxel size and metadata, as they were used. Its `data` is None.
     """
 
     image: np.ndarray = field(repr=False)
@@ -66,6 +72,8 @@ class Result:
     settings: Settings
     notes: tuple[str, ...] = ()
     noise_matches: bool = True
+    psf: Any = field(default=None, repr=False)
+    observation: Observation | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .calibration.camera import calibrate
 from .choices import METHODS
 from .errors import Cancelled, InputError
+from .model.operators import OperatorCache
 from .model.problem import Problem
 from .psf.prepare import PreparedPsf, prepare
 from .results import Progress, Result
 from .settings import Settings
-from .tuning.calibration import calibrate
 from .tuning.defaults import scaled_defaults
 from .tuning.planning import Log, plan
 from .tuning.solve import Solve
@@ -43,7 +44,7 @@ class Run:
         settings: Settings,
         *,
         cancel: threading.Event | None = None,
-        operators: dict[Any, Any] | None = None,
+        operators: OperatorCache | None = None,
     ) -> None:
         self._image, self._psf, self._operators = image, psf, operators
         self.settings = settings

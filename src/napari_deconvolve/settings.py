@@ -103,6 +103,11 @@ class Settings:
     dtype: DTypeLike = "float32"
     threads: int | None = None
 
+    def __new__(cls, **stated: Any) -> Settings:
+        settings = super().__new__(cls)
+        object.__setattr__(settings, "_stated", frozenset(stated))
+        return settings
+
     def __post_init__(self) -> None:
         for name, value in self._values().items():
             if value is not None or _DEFAULTS[name] is not None:
@@ -115,7 +120,11 @@ class Settings:
             near = difflib.get_close_matches(name, _DEFAULTS, n=1)
             remedy = f"Did you mean {near[0]!r}?" if near else f"Use one of {', '.join(_DEFAULTS)}."
             raise InputError(f"There is no setting {name!r}. {remedy}")
-        return dataclasses.replace(self, **changes)
+        return Settings(**self.stated() | changes)
+
+    def stated(self) -> dict[str, Any]:
+        """Return the fields that were given, even at their defaults. They overrule a file."""
+        return {name: getattr(self, name) for name in _DEFAULTS if name in vars(self)["_stated"]}
 
     def changed(self) -> dict[str, Any]:
         """Return the fields that differ from their defaults."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from .calibration.noise_level import measure_noise
 from .choices import METHODS
 from .errors import InputError
 from .model.problem import Problem
@@ -17,7 +18,6 @@ from .model.spectra import Rings, Taper, multiplicity, passband, signal_of, tran
 from .results import Result
 from .run import Run
 from .solvers.wiener import wiener_object
-from .tuning.noise_level import measure_noise
 
 _MARGIN_STEPS = 150
 _HISTOGRAM_EDGES = np.linspace(-6, 6, 61)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Layout
+from napari_deconvolve.engine import Layout
 from napari_deconvolve.explore.masks import rasterise
 from napari_deconvolve.explore.record import Record
 from napari_deconvolve.explore.regions import Previews

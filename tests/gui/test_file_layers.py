@@ -5,8 +5,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import napari_deconvolve as nd
+from napari_deconvolve.data.observation import result_metadata
 from napari_deconvolve.gui import files
-from napari_deconvolve.io.image import result_metadata
 
 PLUGIN = "napari-deconvolve"
 HYPERSTACK = np.arange(5 * 2 * 6 * 7, dtype="u2").reshape(5, 2, 6, 7)

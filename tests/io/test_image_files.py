@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_deconvolve import InputError, Settings, load_recipe, read, write
+from napari_deconvolve.data.observation import transposed
 from napari_deconvolve.io.files import read_all
-from napari_deconvolve.io.image import transposed
 from napari_deconvolve.io.saving import write_all
 
 AXES = [

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from ..data.observation import SPATIAL, Observation, steps
 from ..errors import InputError
 from ..io.files import format_of, inspect, loaded
-from ..io.image import SPATIAL, ImageData, steps
 from .flags import with_options
 from .paths import find_inputs
 from .request import Request, request_options
@@ -56,7 +56,7 @@ def info(
         raise typer.Exit(FAILED)
 
 
-def _report(path: Path, image: ImageData, request: Request) -> None:
+def _report(path: Path, image: Observation, request: Request) -> None:
     metadata = image.metadata
     part = f", part {metadata['part']} ({metadata['name']})" if "part" in metadata else ""
     say(f"{path}: {format_of(path) or 'folder of planes'}{part}")
@@ -65,8 +65,8 @@ def _report(path: Path, image: ImageData, request: Request) -> None:
             say(f"  {label:<16} {value}")
 
 
-def _content(image: ImageData) -> Iterator[tuple[str, str]]:
-    from ..batch import format_memory
+def _content(image: Observation) -> Iterator[tuple[str, str]]:
+    from ..engine import format_memory
 
     data, metadata = image.data, image.metadata
     yield "Shape", f"{_times(data.shape)}, {data.dtype}, {format_memory(data.nbytes)}"
@@ -89,9 +89,9 @@ def _content(image: ImageData) -> Iterator[tuple[str, str]]:
         yield "Made with", _listing(settings if isinstance(settings, dict) else {})
 
 
-def _needs(image: ImageData, request: Request) -> Iterator[tuple[str, str]]:
-    from ..batch import Job, format_memory
-    from ..batch.memory import free_memory
+def _needs(image: Observation, request: Request) -> Iterator[tuple[str, str]]:
+    from ..engine import Job, format_memory
+    from ..engine.memory import free_memory
 
     task = request.task(loaded(image, lazy=True))
     psf = task.psf

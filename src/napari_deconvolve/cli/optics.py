@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.observation import SPATIAL, Observation, steps
 from ..errors import InputError
-from ..io.image import SPATIAL, ImageData, steps
 from .flags import flag, number, numbers, option
 
 MICROSCOPES = ("widefield", "confocal", "two-photon", "light-sheet")
@@ -78,7 +78,7 @@ class Optics:
         values = [f"{name}={value}" for name, value in self.given.items()]
         return " ".join([self.model, *values, *["planes"] * self.planes])
 
-    def make(self, image: ImageData, saturation: Any = None) -> list[np.ndarray]:
+    def make(self, image: Observation, saturation: Any = None) -> list[np.ndarray]:
         """One PSF, or one for each channel. Only a measurement reads the image's pixels."""
         arguments = {_PARAMETERS.get(name, name): value for name, value in self.given.items()}
         letters = [letter for letter in SPATIAL if letter in image.axes]
@@ -110,7 +110,7 @@ class Optics:
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(self._function).parameters
 
-    def _from_file(self, image: ImageData) -> dict[str, Any]:
+    def _from_file(self, image: Observation) -> dict[str, Any]:
         found = {
             name: image.metadata.get(name) for name in ("na", "immersion_index", *_PER_CHANNEL)
         }
@@ -122,7 +122,7 @@ class Optics:
             if name in self._parameters and value and (name not in _PER_CHANNEL or all(value))
         }
 
-    def _spacing(self, image: ImageData, letters: list[str]) -> tuple[float, ...]:
+    def _spacing(self, image: Observation, letters: list[str]) -> tuple[float, ...]:
         unit, known = "um" if self.model in MICROSCOPES else "arcsec", steps(image)
         if any(letter not in known for letter in letters):
             raise InputError(
@@ -163,7 +163,7 @@ def _by_channel(arguments: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
-def _first_frames(image: ImageData, letters: list[str]) -> list[np.ndarray]:
+def _first_frames(image: Observation, letters: list[str]) -> list[np.ndarray]:
     """For each channel, the first time point; of planes that are looped over, the middle one."""
     lengths = dict(zip(image.axes, image.data.shape, strict=True))
     channel_axis = next((letter for letter in "CS" if letter in lengths), "")

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.observation import Observation, transposed
 from ..io.atomic import remove_unfinished
 from ..io.files import inspect, loaded
-from ..io.image import ImageData, transposed
 from ..io.saving import assemble, writable_format, write_all
+from ..model.operators import OperatorCache
 from ..results import Result
 from .paths import plot_path
 from .pictures import save_convergence
@@ -22,14 +23,14 @@ from .resume import input_digest, mismatch
 from .terminal import Bars
 
 if TYPE_CHECKING:
-    from ..batch import Job
+    from ..engine import Job
 
 # Larger images are read in blocks, and their results gathered on disk.
 _MOST_BYTES_IN_MEMORY = 2**28
 _SHARE_OF_BUDGET = 1 / 8
 
 
-def is_large(images: list[ImageData], request: Request) -> bool:
+def is_large(images: list[Observation], request: Request) -> bool:
     """Whether holding these images and their results would eat into the memory budget."""
     most = min(_MOST_BYTES_IN_MEMORY, _SHARE_OF_BUDGET * (request.memory or math.inf))
     return 4 * sum(math.prod(image.data.shape) for image in images) > most
@@ -43,7 +44,7 @@ class Processor:
     fingerprints: dict[str, str]
     overwrite: bool
     plot: bool
-    _operators: dict[Any, Any] = field(default_factory=dict)
+    _operators: OperatorCache = field(default_factory=OperatorCache)
     _shape: tuple[int, ...] = ()
 
     def process(self, source: Path, target: Path, progress: Bars) -> list[str]:
@@ -90,10 +91,10 @@ class Processor:
     def _run(
         self, task: Task, store: Path | None, record: dict[str, str], progress: Bars
     ) -> Result:
-        from ..batch import Job, ZarrOutput
+        from ..engine import Job, ZarrOutput
 
         if task.image.data.shape != self._shape:
-            self._operators, self._shape = {}, task.image.data.shape
+            self._operators, self._shape = OperatorCache(), task.image.data.shape
         job = Job(
             task.image.data,
             task.psf,
@@ -109,7 +110,7 @@ class Processor:
 
 
 def _follow(job: Job, progress: Bars) -> None:
-    from ..batch import Finished, Iterated
+    from ..engine import Finished, Iterated
 
     events: Any = iter(job)
     try:
@@ -129,7 +130,7 @@ def _follow(job: Job, progress: Bars) -> None:
         events.close()  # on Ctrl-C, ends the job's threads
 
 
-def _staged(stage: Path, task: Task) -> ImageData:
+def _staged(stage: Path, task: Task) -> Observation:
     """A result that an interrupted run had finished, but not yet converted."""
     from ..io.zarr import finest_level
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from ..data.observation import SPATIAL, Observation, described, steps
 from ..errors import InputError
 from ..io.files import read
-from ..io.image import SPATIAL, ImageData, described, steps
 from ..io.saving import writable_format, write_all
 from .flags import numbers, with_options
 from .optics import MEASURED, MICROSCOPES, MODELS, Optics, optics_options
@@ -60,14 +60,14 @@ def psf(
             say(f"  {warning}")
 
 
-def _source(path: Path | None, spacing: str | None, model: str) -> ImageData:
+def _source(path: Path | None, spacing: str | None, model: str) -> Observation:
     """The image, or a stand-in without pixels, with the voxel size that was asked for."""
     sizes = numbers("spacing", spacing) if spacing else ()
     if path is not None:
         image = read(path, lazy=True)
     else:
         is_stack = len(sizes) == 3 or (not sizes and model in MICROSCOPES)
-        image = ImageData(None, "ZYX" if is_stack else "YX", None, {})
+        image = Observation(None, "ZYX" if is_stack else "YX", None, {})
     if not sizes:
         return image
     letters = [letter for letter in image.axes if letter in SPATIAL]

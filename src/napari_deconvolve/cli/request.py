@@ -13,14 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..io import arrays
-from ..io.files import choose, read, science
-from ..io.files import inspect as inspect_file
-from ..io.image import (
+from ..data.observation import (
     CAMERA_KEYS,
     SPATIAL,
-    ImageData,
+    Observation,
     camera_settings,
     described,
     display_order,
@@ -29,6 +25,10 @@ from ..io.image import (
     transposed,
     unlabelled_axes,
 )
+from ..errors import InputError
+from ..io import arrays
+from ..io.files import choose, read, science
+from ..io.files import inspect as inspect_file
 from ..io.recipe import load_fields
 from ..settings import Settings
 from .flags import given_settings, numbers, option, setting_files, setting_options
@@ -77,7 +77,7 @@ def request_options() -> list[inspect.Parameter]:
 class Task:
     """One image, ready to run. `order` is how its file's axes were transposed to get `image`."""
 
-    image: ImageData
+    image: Observation
     order: tuple[int, ...]
     psf: Any
     settings: Settings
@@ -126,12 +126,12 @@ class Request:
             "psf_sha256": _digest(psfs),
         }
 
-    def parts(self, path: Path) -> list[ImageData]:
+    def parts(self, path: Path) -> list[Observation]:
         """The images of a file that are to be run, unread."""
         images = inspect_file(path)
         return science(images) if self.part is None else [choose(images, self.part)]
 
-    def task(self, image: ImageData) -> Task:
+    def task(self, image: Observation) -> Task:
         """Settle axes, voxel size, PSF and camera for one image."""
         notes, fields = list(image.metadata.get("notes", ())), dict(self._fields)
         order = self._order(image)
@@ -158,7 +158,7 @@ class Request:
         psf = kernels[0] if len(kernels) == 1 else kernels
         return Task(image, order, psf, Settings().replace(**fields), tuple(notes))
 
-    def _order(self, image: ImageData) -> tuple[int, ...]:
+    def _order(self, image: Observation) -> tuple[int, ...]:
         """A recipe from napari names the axes of the layer, which has them in display order."""
         named = self._asked.axes
         if named and "axes" not in self._flags and named != image.axes:
@@ -170,7 +170,7 @@ class Request:
                 return display_order(image.axes)
         return tuple(range(len(image.axes)))
 
-    def _described(self, image: ImageData, notes: list[str]) -> ImageData:
+    def _described(self, image: Observation, notes: list[str]) -> Observation:
         """The image with the axes and the voxel size that were asked for."""
         axes, shape, metadata = self._asked.axes, image.data.shape, dict(image.metadata)
         if axes and len(axes) != len(shape):
@@ -221,7 +221,7 @@ class Request:
             notes.append(f"From the header: {listing}.")
             fields |= camera
 
-    def _psf_spacing(self, image: ImageData, spacing: Any) -> tuple[float, ...] | None:
+    def _psf_spacing(self, image: Observation, spacing: Any) -> tuple[float, ...] | None:
         """The PSF file's voxel size, if that is known to differ from the image's."""
         psf, known = self._psfs[0], steps(image)
         if any(_differ(steps(psf), steps(other)) for other in self._psfs):
@@ -245,12 +245,12 @@ def _tile(text: str | None) -> tuple[int, ...] | None:
 
 
 def _budget(text: str | None) -> int | None:
-    from ..batch import parse_memory
+    from ..engine import parse_memory
 
     return None if text is None else parse_memory(text)
 
 
-def _psfs_in(path: Path) -> list[ImageData]:
+def _psfs_in(path: Path) -> list[Observation]:
     """The PSF of a file, or one for each of its channels."""
     from ..psf.prepare import prepare
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..batch.dataset import Dataset
+from ..calibration import camera as calibration
+from ..engine.dataset import Dataset
 from ..psf.prepare import PreparedPsf
 from ..results import Result
 from ..trust import Assessment, assess
-from ..tuning import calibration
 from .record import Record
 from .regions import Previews
 from .request import Request

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..batch import Event, Finished, Iterated
-from ..batch.layout import Frame
-from ..batch.preview import Preview
+from ..data.layout import Frame
+from ..engine import Event, Finished, Iterated
+from ..engine.preview import Preview
 from ..errors import Cancelled
 from ..results import Result
 from .request import Request

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..batch.arrays import as_array, load
-from ..batch.layout import Frame, Layout, Region
 from ..choices import ACCELERATIONS, METHODS, PENALTIES
+from ..data.arrays import as_array, load
+from ..data.layout import Frame, Layout, Region
 from ..settings import ARRAY_FIELDS, Settings
 
 # The edge of a preview in pixels, by the number of blurred axes, and its depth in planes.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..batch import Finished, Iterated, Job, Status
+from ..engine import Finished, Iterated, Job, Status
 from ..results import Result
 from .contrast import Limits, value_range
 from .record import Record

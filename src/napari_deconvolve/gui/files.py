@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..batch.layout import guess_axes
+from ..data.layout import guess_axes
+from ..data.observation import SPATIAL, Observation, described, display_order, steps, transposed
 from ..errors import InputError
 from ..io import files
-from ..io.image import SPATIAL, ImageData, described, display_order, steps, transposed
 from ..io.saving import write_all
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -47,7 +47,7 @@ def read_layers(path: Paths) -> list[LayerData]:
     return layers[::-1]  # the first on top
 
 
-def layer_data(image: ImageData, name: str | None = None) -> LayerData:
+def layer_data(image: Observation, name: str | None = None) -> LayerData:
     """An image as the arguments of a layer, with its spatial axes last."""
     order = display_order(image.axes)
     metadata = dict(image.metadata)
@@ -71,7 +71,7 @@ def layer_data(image: ImageData, name: str | None = None) -> LayerData:
     return levels or image.data, options, "image"
 
 
-def layer_image(layer: Any) -> ImageData:
+def layer_image(layer: Any) -> Observation:
     """An image layer of any origin at full resolution, not loaded."""
     data, state, _ = layer.as_layer_data_tuple()
     return _image(data, state)
@@ -87,7 +87,7 @@ def write_image(path: str, data: Any, state: Mapping[str, Any]) -> list[str]:
     return [str(write_all(path, [image], overwrite=True))]
 
 
-def _image(data: Any, state: Mapping[str, Any]) -> ImageData:
+def _image(data: Any, state: Mapping[str, Any]) -> Observation:
     data = data[0] if state.get("multiscale") else data
     metadata = dict(state.get("metadata") or {})
     rgb, shape = bool(state.get("rgb")), tuple(data.shape)

@@ -9,7 +9,7 @@ from napari_deconvolve.explore.record import Record
 from napari_deconvolve.explore.request import Request
 from napari_deconvolve.explore.session import Picture
 from napari_deconvolve.gui.layers import SCRATCH, UNFINISHED, LiveLayer, placement
-from napari_deconvolve.io.image import result_metadata
+from napari_deconvolve.io.saving import result_metadata
 
 RESIDUAL_SIGMAS = 4.0
 

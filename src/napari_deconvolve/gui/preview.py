@@ -6,7 +6,7 @@ import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
 from qtpy.QtCore import QTimer
 
-from napari_deconvolve.batch.layout import Region
+from napari_deconvolve.data.layout import Region
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.request import Request
 from napari_deconvolve.gui.fields import row

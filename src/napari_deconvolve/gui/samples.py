@@ -1,7 +1,7 @@
 """File > Open Sample: the simulated scenes as layers."""
 
 from .. import samples
-from ..io.image import ImageData
+from ..data.observation import Observation
 from .files import LayerData, layer_data
 
 
@@ -26,7 +26,7 @@ def _layers(sample: samples.Sample, **display: object) -> list[LayerData]:
     layers = []
     for suffix, data in ((" truth", sample.truth), (" psf", sample.psf), ("", sample.image)):
         metadata = {"unit": sample.unit, **({} if suffix else sample.optics)}
-        image = ImageData(data, axes, sample.spacing, metadata)
+        image = Observation(data, axes, sample.spacing, metadata)
         data, options, kind = layer_data(image, sample.name + suffix)
         sizes = zip(sample.image.shape, data.shape, sample.spacing, strict=True)
         options["translate"] = [(n // 2 - own // 2) * step for n, own, step in sizes]

@@ -1,8 +1,8 @@
 """Images and recipes on disk."""
 
+from ..data.observation import Observation
 from .files import read
-from .image import ImageData
 from .recipe import load_recipe, save_recipe
 from .saving import write
 
-__all__ = ["ImageData", "load_recipe", "read", "save_recipe", "write"]
+__all__ = ["Observation", "load_recipe", "read", "save_recipe", "write"]

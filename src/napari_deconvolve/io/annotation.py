@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
+from ..data.observation import OPTICS_KEYS, Observation, described, steps
 from ..version import __version__
-from .image import OPTICS_KEYS, ImageData, described, steps
 from .recipe import recipe_to_json
 
 FITS_KEYWORD = "DECONV"
@@ -20,7 +20,7 @@ _TEXT_KEYS = ("value_unit", "fits_header", "fits_distortion", "psf", *_DIGEST_KE
 _NUMBER_KEYS = ("gain", "offset", "read_noise", "saturation", "na", "immersion_index", "pinhole")
 
 
-def annotation_of(image: ImageData, *, without: Iterable[str] = ()) -> str:
+def annotation_of(image: Observation, *, without: Iterable[str] = ()) -> str:
     """The record as one line of ASCII JSON."""
     facts = {key: image.metadata.get(key) for key in (*OPTICS_KEYS, *_NUMBER_KEYS, *_TEXT_KEYS)}
     record = {
@@ -37,7 +37,7 @@ def annotation_of(image: ImageData, *, without: Iterable[str] = ()) -> str:
     return json.dumps(record, separators=(",", ":"))
 
 
-def annotated(image: ImageData, annotation: Any) -> ImageData:
+def annotated(image: Observation, annotation: Any) -> Observation:
     """Add what a record says to an unread image."""
     if annotation is None:
         return image
@@ -49,7 +49,7 @@ def annotated(image: ImageData, annotation: Any) -> ImageData:
         return image._replace(metadata={**image.metadata, "notes": notes})
 
 
-def _applied(image: ImageData, record: dict[str, Any]) -> ImageData:
+def _applied(image: Observation, record: dict[str, Any]) -> Observation:
     if record["format_version"] > FORMAT_VERSION:
         raise ValueError(f"its format version {record['format_version']} needs a newer release")
     metadata = {**_valid(record["metadata"]), **image.metadata}

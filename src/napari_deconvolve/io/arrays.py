@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.observation import Observation
 from ..errors import InputError
 from .atomic import atomic_path
 from .files import read
-from .image import ImageData
 from .pixels import write_raw
 from .plain import write_npy
 
@@ -68,7 +68,7 @@ def describe(array: Any, most: int, beside: Path | None, name: str) -> dict[str,
         # Named by its content, it cannot replace what an earlier recipe refers to.
         file = beside.with_name(f"{beside.stem}.{name}.{entry['sha256'][:8]}.npy")
         with atomic_path(file, overwrite=True) as temporary:
-            write_npy(temporary, ImageData(array, "", None, {}), _stored_type(array))
+            write_npy(temporary, Observation(array, "", None, {}), _stored_type(array))
         entry["file"] = file.name
     return entry
 

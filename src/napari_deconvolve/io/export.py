@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.observation import display_order
 from ..errors import InputError
 from ..settings import Settings
 from .arrays import is_array, packed
 from .files import extension, inspect, stem
-from .image import display_order
 from .recipe import recipe_of
 
 _MOST_EMBEDDED_CHARACTERS = 20_000

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from ..data.observation import Observation
 from ..errors import InputError
-from .image import ImageData
 from .pixels import StoredPixels, naming
 from .planes import natural_order, stacked
 
@@ -29,7 +29,7 @@ _AUXILIARY = {"ERR", "ERROR", "DQ", "WHT", "WEIGHT", "CTX", "CON", "MASK", "VAR"
 _AUXILIARY |= {"IVAR", "UNCERT", "SAMP", "TIME", "AREA", "BPM", "FLAGS", "STAT", "PSF"}
 
 
-def read(path: PathLike, *, part: int | str | None = None, lazy: bool = False) -> ImageData:
+def read(path: PathLike, *, part: int | str | None = None, lazy: bool = False) -> Observation:
     """Read an image with its axes, voxel size and what else its file says.
 
     Parameters
@@ -44,7 +44,7 @@ def read(path: PathLike, *, part: int | str | None = None, lazy: bool = False) -
 
     Returns
     -------
-    ImageData
+    Observation
         ``data``, ``axes``, ``spacing`` and ``metadata``.
 
     Raises
@@ -61,12 +61,12 @@ def read(path: PathLike, *, part: int | str | None = None, lazy: bool = False) -
     return loaded(choose(inspect(path), part), lazy=lazy)
 
 
-def read_all(path: PathLike, *, lazy: bool = False) -> list[ImageData]:
+def read_all(path: PathLike, *, lazy: bool = False) -> list[Observation]:
     """Read every image of a file."""
     return [loaded(image, lazy=lazy) for image in inspect(path)]
 
 
-def inspect(path: PathLike) -> list[ImageData]:
+def inspect(path: PathLike) -> list[Observation]:
     """Describe the images of a file from its headers; `loaded` then reads one."""
     path = Path(path).expanduser()
     if not path.exists():
@@ -84,14 +84,14 @@ def inspect(path: PathLike) -> list[ImageData]:
     ]
 
 
-def loaded(image: ImageData, *, lazy: bool = False) -> ImageData:
+def loaded(image: Observation, *, lazy: bool = False) -> Observation:
     """Give an image from `inspect` its pixels."""
     if not isinstance(image.data, StoredPixels):
         return image
     return image._replace(data=image.data.lazy() if lazy else image.data.load())
 
 
-def choose(images: Sequence[ImageData], part: int | str | None) -> ImageData:
+def choose(images: Sequence[Observation], part: int | str | None) -> Observation:
     """One image of a file, by position or name."""
     names = images[0].metadata["parts"]
     listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names))
@@ -108,10 +108,10 @@ def choose(images: Sequence[ImageData], part: int | str | None) -> ImageData:
     raise InputError(f"{images[0].metadata['path']} has no part {part!r}. It has {listing}.")
 
 
-def science(images: Sequence[ImageData]) -> list[ImageData]:
+def science(images: Sequence[Observation]) -> list[Observation]:
     """The images of a file without their error maps, weights and flags."""
 
-    def is_auxiliary(image: ImageData) -> bool:
+    def is_auxiliary(image: Observation) -> bool:
         return image.metadata.get("name", "").upper().split(",")[0].split("_")[0] in _AUXILIARY
 
     return [image for image in images if not is_auxiliary(image)] or list(images)
@@ -144,7 +144,7 @@ def images_in(folder: Path) -> list[Path]:
     )
 
 
-def inspect_stack(paths: Sequence[Path]) -> ImageData:
+def inspect_stack(paths: Sequence[Path]) -> Observation:
     """Describe files of one shape as one stack."""
     planes = [choose(inspect(path), None) for path in one_of_each_set(paths)]
     return planes[0] if len(planes) == 1 else stacked(paths[0].parent, planes)
@@ -169,7 +169,7 @@ def one_of_each_set(paths: Iterable[Path]) -> list[Path]:
     return kept
 
 
-def _inspect(path: Path) -> list[ImageData]:
+def _inspect(path: Path) -> list[Observation]:
     kind = format_of(path)
     if kind == "FITS":
         from .fits_reader import inspect_fits

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..data.observation import Observation, described
 from ..errors import InputError
 from . import fits_header
 from .annotation import FITS_KEYWORD, annotated
 from .fits_structure import BLOCK, check_structure, is_gzipped, open_bytes
-from .image import ImageData, described
 from .pixels import StoredPixels, Window, check_compression, read_raw
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -37,7 +37,7 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def inspect_fits(path: Path) -> list[ImageData]:
+def inspect_fits(path: Path) -> list[Observation]:
     """The images of a FITS file, unread."""
     check_structure(path)
     with _opened(path) as extensions:
@@ -69,7 +69,7 @@ def _is_image(extension: Any) -> bool:
     return bool(extension.is_image and extension.shape and min(extension.shape) > 0)
 
 
-def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header) -> ImageData:
+def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header) -> Observation:
     extension = extensions[number]
     header, dropped = fits_header.mended(extension.header)
     source = _Source.of(path, number, extension, header)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..data.observation import Observation, steps
 from ..version import __version__
 from . import fits_header
 from .annotation import FITS_KEYWORD, annotation_of
 from .fits_reader import quietly
 from .fits_structure import BLOCK
-from .image import ImageData, steps
 from .pixels import write_raw
 from .recipe import recipe_to_json
 
@@ -25,7 +25,9 @@ _AXIS_TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL", "S": "
 _CAMERA_CARDS = {"gain": "GAIN", "read_noise": "RDNOISE", "saturation": "SATURATE"}
 
 
-def write_fits(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any], packed: bool) -> None:
+def write_fits(
+    path: Path, images: Sequence[Observation], dtype: np.dtype[Any], packed: bool
+) -> None:
     """Write one image as the primary array, or several as extensions."""
     headers = [_header(image, dtype, primary=len(images) == 1) for image in images]
     with path.open("wb") as raw, gzip.GzipFile("", "wb", 4, raw, 0) if packed else raw as file:
@@ -39,7 +41,7 @@ def write_fits(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any], pa
             file.write(base64.b64decode(tables))
 
 
-def _header(image: ImageData, dtype: np.dtype[Any], *, primary: bool) -> fits.Header:
+def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.Header:
     with quietly():
         source, _ = fits_header.mended(
             fits.Header.fromstring(image.metadata.get("fits_header", ""))
@@ -84,7 +86,7 @@ def _stored_shape(
     return shape, 2 if original[-2:] == shape[-2:] else 0
 
 
-def _add_facts(header: fits.Header, image: ImageData) -> None:
+def _add_facts(header: fits.Header, image: Observation) -> None:
     """State in standard cards what the source's header does not."""
     metadata, known = image.metadata, steps(image)
     if isinstance(metadata.get("value_unit"), str):
@@ -107,7 +109,7 @@ def _add_facts(header: fits.Header, image: ImageData) -> None:
                 header[f"CDELT{number}"], header[f"CUNIT{number}"] = known[letter], "um"
 
 
-def _add_record(header: fits.Header, image: ImageData) -> None:
+def _add_record(header: fits.Header, image: Observation) -> None:
     text = annotation_of(image, without=("fits_header", "fits_distortion"))
     # These three mean something at the end of a continued card; JSON can spell them otherwise.
     for character in "'& ":

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.observation import Observation, described, unlabelled_axes
 from ..errors import InputError
-from .image import ImageData, described, unlabelled_axes
 from .pixels import (
     StoredPixels,
     Window,
@@ -27,7 +27,7 @@ _PNG_END = b"IEND"
 _PNG_SAMPLES = {0: 1, 2: 3, 3: 3, 4: 1, 6: 4}  # by colour type; grey loses its transparency
 
 
-def inspect_npy(path: Path) -> list[ImageData]:
+def inspect_npy(path: Path) -> list[Observation]:
     """The array of an NPY file, unread. One of Python objects is refused, never unpickled."""
     with path.open("rb") as file:
         version = np.lib.format.read_magic(file)
@@ -45,7 +45,7 @@ def inspect_npy(path: Path) -> list[ImageData]:
     return [described(pixels, axes, {}, None, {"axes_guessed": len(shape) > 2 or None})]
 
 
-def write_npy(path: Path, image: ImageData, dtype: np.dtype[Any]) -> None:
+def write_npy(path: Path, image: Observation, dtype: np.dtype[Any]) -> None:
     """Write the pixels alone."""
     header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(image.data.shape)}
     with path.open("wb") as file:
@@ -53,7 +53,7 @@ def write_npy(path: Path, image: ImageData, dtype: np.dtype[Any]) -> None:
         write_raw(file, image.data, dtype)
 
 
-def inspect_png(path: Path) -> list[ImageData]:
+def inspect_png(path: Path) -> list[Observation]:
     """The picture of a PNG file, unread."""
     with path.open("rb") as file:
         start = file.read(26)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.observation import Observation, described, steps
 from ..errors import InputError
-from .image import ImageData, described, steps
 from .pixels import StoredPixels, Window
 
 
@@ -20,7 +20,7 @@ def natural_order(path: Path) -> list[tuple[int, str]]:
     return [(int(digits or -1), text) for digits, text in pieces]
 
 
-def stacked(folder: Path, planes: Sequence[ImageData]) -> ImageData:
+def stacked(folder: Path, planes: Sequence[Observation]) -> Observation:
     """Join unread images along a new first axis: Z for planes, and time for stacks."""
     first = planes[0]
     for plane in planes:

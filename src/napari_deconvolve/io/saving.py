@@ -8,19 +8,35 @@ from typing import Any
 
 import numpy as np
 
+from ..data.observation import OPTICS_KEYS, SPATIAL, Observation, described, steps, unlabelled_axes
 from ..errors import InputError
 from ..results import Result
 from ..settings import Settings
 from .atomic import atomic_path
 from .files import PathLike, extension, format_of
-from .image import SPATIAL, ImageData, described, result_metadata, steps, unlabelled_axes
+
+_INHERITED_KEYS = (
+    *OPTICS_KEYS,
+    *("unit", "pixel_size", "value_unit", "gain", "name", "translation"),
+    *("fits_header", "fits_distortion"),
+)
+
+
+def result_metadata(source: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
+    """What stays true of an image's metadata after a run, and the recipe of that run."""
+    from ..io.recipe import recipe_of
+
+    kept = {key: source[key] for key in _INHERITED_KEYS if key in source}
+    if isinstance(source.get("path"), str):
+        kept["source"] = source["path"]
+    return {**kept, "recipe": recipe_of(settings)}
 
 
 def write(
     path: PathLike,
     image: Any,
     *,
-    like: ImageData | None = None,
+    like: Observation | None = None,
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
     metadata: Mapping[str, Any] | None = None,
@@ -35,7 +51,7 @@ def write(
         Ends in ``.fits``, ``.fits.gz``, ``.tif`` (OME-TIFF), ``.zarr`` (OME-Zarr), or ``.npy``,
         which holds the pixels alone.
     image
-        A `Result`, whose settings are recorded, an `ImageData`, or an array. Dask arrays are
+        A `Result`, whose settings are recorded, an `Observation`, or an array. Dask arrays are
         written a block at a time. A result that was asked for in float64 stays so.
     like
         What `read` gave for the source. Its axes, voxel size, units and sky coordinates are kept.
@@ -64,7 +80,7 @@ def write(
     """
     if isinstance(image, Result):
         image, settings = image.image, settings or image.settings
-    elif isinstance(image, ImageData):
+    elif isinstance(image, Observation):
         image, like = image.data, like or image
     record = assemble(image, like, axes=axes, spacing=spacing, metadata=metadata, settings=settings)
     return write_all(path, [record], overwrite=overwrite)
@@ -72,13 +88,13 @@ def write(
 
 def assemble(
     data: Any,
-    like: ImageData | None,
+    like: Observation | None,
     *,
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
     metadata: Mapping[str, Any] | None = None,
     settings: Settings | None = None,
-) -> ImageData:
+) -> Observation:
     """Describe pixels from their source, the settings of their run, and what the caller says."""
     data = data if hasattr(data, "shape") and hasattr(data, "dtype") else np.asarray(data)
     ndim = len(data.shape)
@@ -120,7 +136,7 @@ def assemble(
     return described(data, axes, {a: float(step) for a, step in known.items()}, unit, facts)
 
 
-def write_all(path: PathLike, images: Sequence[ImageData], *, overwrite: bool = False) -> Path:
+def write_all(path: PathLike, images: Sequence[Observation], *, overwrite: bool = False) -> Path:
     """Save images into one file: as FITS extensions or TIFF series, if there are several."""
     path = Path(path).expanduser()
     kind = writable_format(path, len(images))
@@ -174,6 +190,6 @@ def _storable(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return facts
 
 
-def _precision(image: ImageData) -> np.dtype[Any]:
+def _precision(image: Observation) -> np.dtype[Any]:
     asked = image.metadata.get("recipe", {}).get("settings", {}).get("dtype")
     return np.dtype("float64" if asked == "float64" else "float32")

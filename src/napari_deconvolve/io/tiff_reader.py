@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..data.observation import Observation, described
 from ..errors import InputError
 from .annotation import annotated
-from .image import ImageData, described
 from .ome import OmeImage, claimed_planes, micrometres, ome_images
 from .pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
 from .planes import stacked
@@ -29,7 +29,7 @@ _COARSEST_PLAUSIBLE_MICROMETRES = 20.0
 _ALWAYS_PLAUSIBLE_PLANES = 200_000
 
 
-def inspect_tiff(path: Path) -> list[ImageData]:
+def inspect_tiff(path: Path) -> list[Observation]:
     """The series of a TIFF file, unread."""
     with _opened(path) as tiff:
         if not tiff.pages:
@@ -85,7 +85,7 @@ def _check_claimed_planes(path: Path, tiff: tifffile.TiffFile) -> None:
         raise damaged(path, f"it claims {claimed:,} planes, and has {len(tiff.pages):,}")
 
 
-def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> ImageData:
+def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> Observation:
     series = tiff.series[number]
     shape, dtype = tuple(series.shape), np.dtype(series.dtype)
     if not series.is_multifile:

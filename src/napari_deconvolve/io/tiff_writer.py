@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..data.observation import Observation, display_order, steps, transposed
 from ..version import __version__
 from .annotation import OME_NAMESPACE, annotation_of
-from .image import ImageData, display_order, steps, transposed
 from .pixels import write_raw
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
 _OME_AXES = re.compile(r"[TCZ]*YXS?|[TZ]*YXC")
 
 
-def write_tiff(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any]) -> None:
+def write_tiff(path: Path, images: Sequence[Observation], dtype: np.dtype[Any]) -> None:
     """Write each image as one series."""
     images = [_storable(image) for image in images]
     total = sum(math.prod(image.data.shape) for image in images) * dtype.itemsize
@@ -40,13 +40,13 @@ def write_tiff(path: Path, images: Sequence[ImageData], dtype: np.dtype[Any]) ->
             write_raw(file, image.data, dtype.newbyteorder("<"))
 
 
-def _storable(image: ImageData) -> ImageData:
+def _storable(image: Observation) -> Observation:
     if _OME_AXES.fullmatch(image.axes):
         return image
     return transposed(image, display_order(image.axes))
 
 
-def _layout(image: ImageData) -> dict[str, Any]:
+def _layout(image: Observation) -> dict[str, Any]:
     axes, shape = _ome_axes(image.axes, tuple(image.data.shape))
     samples = axes[-1] != "X"
     is_rgb = image.axes.endswith("S") and shape[-1] in (3, 4)
@@ -87,7 +87,7 @@ def _ome_axes(axes: str, shape: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:
     return "".join(kept), tuple(kept.values())
 
 
-def _channels(image: ImageData, count: int) -> dict[str, list[Any]]:
+def _channels(image: Observation, count: int) -> dict[str, list[Any]]:
     def complete(key: str) -> Sequence[Any]:
         values = image.metadata.get(key)
         return (

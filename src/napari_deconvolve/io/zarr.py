@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..data.observation import Observation, unlabelled_axes
 from ..errors import InputError
 from . import ngff
-from .image import ImageData, unlabelled_axes
 
 PARTIAL = ".partial"
 _OURS = "napari-deconvolve"
@@ -46,7 +46,7 @@ def is_zarr(path: str | os.PathLike[str]) -> bool:
     return any((Path(path) / name).is_file() for name in _MARKERS)
 
 
-def read_zarr(path: str | os.PathLike[str]) -> ImageData:
+def read_zarr(path: str | os.PathLike[str]) -> Observation:
     """Open an image without reading its pixels; `data` is the finest level of a pyramid."""
     path = Path(path).expanduser().absolute()
     if any(part.lower().endswith(".zarr" + PARTIAL) for part in path.parts):
@@ -63,7 +63,7 @@ def read_zarr(path: str | os.PathLike[str]) -> ImageData:
         ) from error
 
 
-def _read(path: Path) -> ImageData:
+def _read(path: Path) -> Observation:
     import zarr
 
     node: Any = zarr.open(path, mode="r")
@@ -74,7 +74,7 @@ def _read(path: Path) -> ImageData:
         axes = ngff.axis_letters({"axes": [str(n) for n in names]}, node.ndim) if names else ""
         if "X" not in axes:
             axes, metadata["axes_guessed"] = unlabelled_axes(node.ndim), True
-        return ImageData(_lazy(node, path), axes, None, metadata)
+        return Observation(_lazy(node, path), axes, None, metadata)
 
     if "bioformats2raw.layout" in _ome(node):
         node = node["0"]
@@ -99,7 +99,7 @@ def _read(path: Path) -> ImageData:
         for key, value in node.attrs.get(_OURS, {}).items()
         if key not in _UNSTORED_KEYS
     }
-    return ImageData(levels[0], axes, spacing, {**stored, **metadata, **geometry})
+    return Observation(levels[0], axes, spacing, {**stored, **metadata, **geometry})
 
 
 def _ome(group: Any) -> Mapping[str, Any]:
@@ -153,7 +153,9 @@ class _Named:
             ) from error
 
 
-def write_zarr(path: str | os.PathLike[str], image: ImageData, *, overwrite: bool = False) -> Path:
+def write_zarr(
+    path: str | os.PathLike[str], image: Observation, *, overwrite: bool = False
+) -> Path:
     """Save an image as OME-Zarr 0.5. `path` appears only once it is complete."""
     path = checked_target(path, overwrite=overwrite)
     data = image.data

@@ -3,33 +3,21 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..settings import Settings
-from .blur import Blur, NoBlur
+from .blur import Blur
 from .camera import expose, frame_array
-from .geometry import NEGLIGIBLE, Geometry
-from .slab_blur import SlabBlur
-from .slabs import SLAB_SIZE, Threads, at_least, dot, part, total
+from .geometry import NEGLIGIBLE
+from .operators import Kernel, OperatorCache
+from .slabs import at_least, dot, part, total
 
 # Stands for zero in working units. A multiplicative step cannot leave a true zero, and
 # values near it would slow the processor down.
 FLOOR = 1e-12
-
-_OPERATORS_KEPT = 2
-
-
-class Kernel(Protocol):
-    """A PSF of sum 1, and the index in it that stands for no shift."""
-
-    @property
-    def kernel(self) -> np.ndarray: ...
-
-    @property
-    def origin(self) -> tuple[int, ...]: ...
 
 
 class Problem:
@@ -53,7 +41,7 @@ class Problem:
         image: np.ndarray,
         psf: Kernel,
         settings: Settings,
-        operators: dict[Any, Any] | None = None,
+        operators: OperatorCache | None = None,
     ) -> None:
         exposure = expose(image, settings)
         self.data, self.background = exposure.data, exposure.background
@@ -64,8 +52,8 @@ class Problem:
         self.settings = settings
         self.periodic = settings.boundary == "periodic"
         self.dtype = self.data.dtype
-        self._shared = self._share({} if operators is None else operators)
-        self.blur: Blur = self._shared["blur"]
+        self._operator = (operators or OperatorCache()).get(psf, self.data.shape, settings)
+        self.blur: Blur = self._operator.blur
         self.geometry = self.blur.geometry
         self.threads = self.blur.threads
         self.schedule: Sequence[float] = ()
@@ -76,22 +64,6 @@ class Problem:
             if not self.support.any():
                 raise InputError("support is empty. Make it True where the object may be.")
 
-    def _share(self, operators: dict[Any, Any]) -> dict[str, Any]:
-        kernel, origin, shape = self.psf.kernel, self.psf.origin, self.data.shape
-        key = (
-            *(kernel.tobytes(), kernel.shape, origin),
-            *(shape, self.periodic, self.dtype, self.settings.threads),
-        )
-        if key not in operators:
-            while len(operators) >= _OPERATORS_KEPT:
-                del operators[next(iter(operators))]
-            geometry = Geometry.fit(shape, kernel, origin, self.periodic)
-            large = kernel.ndim > 1 and math.prod(geometry.grid) > SLAB_SIZE // 16
-            engine = NoBlur if kernel.size == 1 else SlabBlur if large else Blur
-            blur = engine(geometry, kernel, self.dtype, Threads(self.settings.threads))
-            operators[key] = {"blur": blur}
-        return operators[key]
-
     @cached_property
     def sensitivity(self) -> Any:
         """h = Hᵀ1 over the valid pixels: the share of each object pixel's light that is seen."""
@@ -99,9 +71,7 @@ class Problem:
             return at_least(self.blur.adjoint(self.valid.astype(self.dtype)), 0)
         if self.periodic:
             return 1.0
-        if "sensitivity" not in self._shared:
-            self._shared["sensitivity"] = at_least(self.blur.adjoint(np.ones_like(self.data)), 0)
-        return self._shared["sensitivity"]
+        return self._operator.sensitivity
 
     @cached_property
     def seen(self) -> np.ndarray | None:

@@ -28,6 +28,22 @@ class PreparedPsf:
     notes: tuple[str, ...]
     chosen_origin: str | tuple[int, ...] = "middle"
 
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on the position. `kernel` is then the PSF at the field's centre."""
+        return False
+
+    def at(self, position: Sequence[float]) -> np.ndarray:
+        """Return the kernel at a position in the frame, given in pixels."""
+        return self.kernel
+
+    def within(self, window: Sequence[slice]) -> "PreparedPsf":
+        """Return the PSF of a window of the frame, with positions counted from its corner."""
+        return self
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.kernel, dtype)
+
 
 def prepare(
     psf: Any,

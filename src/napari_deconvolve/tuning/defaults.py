@@ -1,9 +1,9 @@
 """Defaults that scale with the image: the Gaussian variance and the edge threshold."""
 
+from ..calibration.noise_level import measure_noise
 from ..choices import METHODS
 from ..model.problem import Problem
 from ..settings import Settings
-from .noise_level import measure_noise
 
 # Delta as a share of the mean signal: well below any edge, yet not so small that solvers crawl.
 DELTA_SHARE = 0.01

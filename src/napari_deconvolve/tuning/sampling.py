@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.geometry import Geometry
+from ..model.operators import OperatorCache
 from ..model.problem import Problem
 from ..model.slabs import cut
 from ..settings import Settings
@@ -60,7 +61,7 @@ def sample(problem: Problem, settings: Settings) -> list[Piece]:
     chances /= chances.sum()
     order = np.argsort(detail, kind="stable")
     drawn = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(count) + 0.5) / count)]
-    operators: dict[Any, Any] = {}
+    operators = OperatorCache()
     start = problem.start()[problem.geometry.field]
     return [
         _piece(problem, settings, cores[index], sides, start, times / chances[index], operators)
@@ -94,7 +95,7 @@ def _piece(
     sides: tuple[int, ...],
     start: np.ndarray,
     weight: float,
-    operators: dict[Any, Any],
+    operators: OperatorCache,
 ) -> Piece:
     """Cut out a problem whose image is the frame's working data."""
     shape = problem.data.shape

@@ -7,7 +7,8 @@ from typing import Any
 from magicgui.widgets import FileEdit, LineEdit, PushButton
 from psygnal import Signal
 
-from napari_deconvolve.batch.layout import Layout, guess_axes
+from napari_deconvolve.data.layout import Layout, guess_axes
+from napari_deconvolve.data.observation import camera_settings
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.request import Request
 from napari_deconvolve.gui.fields import Fold, Message, NumberField, column, row
@@ -17,7 +18,6 @@ from napari_deconvolve.gui.form.editors import PerAxisEditor
 from napari_deconvolve.gui.form.origin import Origin, axes_of_psf
 from napari_deconvolve.gui.form.settings import DEFAULTS, SettingsForm
 from napari_deconvolve.gui.layers import UNFINISHED, LayerChoice, full_data, pixel_in_view
-from napari_deconvolve.io.image import camera_settings
 from napari_deconvolve.settings import Settings
 
 GAUSSIAN = "gaussian"

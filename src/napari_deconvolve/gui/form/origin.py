@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_deconvolve import psf as models
-from napari_deconvolve.batch.layout import Layout
+from napari_deconvolve.data.layout import Layout
+from napari_deconvolve.data.observation import steps
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.request import kernel_of
 from napari_deconvolve.gui.files import layer_image
 from napari_deconvolve.gui.layers import full_data
 from napari_deconvolve.io.export import Source
-from napari_deconvolve.io.image import steps
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...data.observation import Observation, steps
 from ...errors import InputError
-from ...io.image import ImageData, steps
 from ...psf.measured import USED
 from ..files import layer_data, layer_image
 from .making import Made
@@ -135,7 +135,7 @@ def psf_layer(made: Made, target: Target | None, channel: int) -> dict[str, Any]
     name = f"PSF {request.kind.replace('_', ' ')}"
     if target is not None and len(target.channels) > 1:
         name += f", channel {channel}"
-    image = ImageData(made.psf, "ZYX"[-made.psf.ndim :], request.spacing, metadata)
+    image = Observation(made.psf, "ZYX"[-made.psf.ndim :], request.spacing, metadata)
     data, keywords, _ = layer_data(image, name)
     keywords |= {"data": data, "gamma": 0.5, "contrast_limits": (0, float(data.max()))}
     if target is not None:

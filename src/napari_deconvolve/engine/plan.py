@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.arrays import chunk_bytes
 from ..errors import InputError
 from ..settings import Settings
 from . import tiles
-from .arrays import chunk_bytes
 from .dataset import Dataset
 from .memory import Footprint, format_memory, usable
 

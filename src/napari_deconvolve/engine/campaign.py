@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.layout import Frame
 from ..errors import Cancelled, InputError
+from ..model.operators import OperatorCache
 from ..results import Result
 from ..run import Run
 from ..settings import Settings
 from .agreement import with_delta
 from .engine import Cluster, Outcomes, Task, Threads, connection
 from .events import Event, Finished, Iterated, Status
-from .layout import Frame
 from .ledger import Ledger
 from .memory import usable
 from .outputs import Store
@@ -46,7 +47,7 @@ class Campaign:
     store: Store | None
     live: bool
     cancel: threading.Event
-    operators: dict[Any, Any]
+    operators: OperatorCache
 
     def __post_init__(self) -> None:
         self._dataset = self.ledger.dataset

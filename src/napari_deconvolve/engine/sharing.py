@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..calibration.camera import calibrate, estimate_background, estimate_saturation
+from ..data.layout import Frame, Region
 from ..errors import Cancelled
 from ..run import Run
 from ..settings import Settings
-from ..tuning.calibration import calibrate, estimate_background, estimate_saturation
 from . import tiles
 from .agreement import Pins, for_tiles, replays, spectra_for
 from .dataset import Dataset
 from .engine import Outcomes, Task
 from .events import Event, Iterated, Status
-from .layout import Frame, Region
 from .memory import Footprint, searches
 from .pieces import Outcome, choices_of, outcome_of
 from .survey import Summary, survey

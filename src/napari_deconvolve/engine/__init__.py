@@ -1,8 +1,8 @@
 """Runs over channels, time points and tiles, in this process or on a Dask cluster."""
 
+from ..data.layout import Layout, guess_axes
 from .events import Event, Finished, Iterated, Status
 from .job import Job
-from .layout import Layout, guess_axes
 from .memory import format_memory, parse_memory
 from .outputs import ZarrOutput
 from .plan import Plan

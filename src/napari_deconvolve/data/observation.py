@@ -1,27 +1,41 @@
-"""An image together with what its file says about it."""
+"""An image together with all that is known about it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from ..settings import Settings
+from .arrays import as_array
+from .layout import UNNAMED
 
 SPATIAL = "ZYX"
 CAMERA_KEYS = ("gain", "offset", "read_noise", "saturation")
 # Facts about the optics, which deconvolution leaves true.
 OPTICS_KEYS = ("na", "immersion_index", "pinhole", "wavelength", "excitation", "channel_names")
-_INHERITED_KEYS = (
-    *OPTICS_KEYS,
-    *("unit", "pixel_size", "value_unit", "gain", "name", "translation"),
-    *("fits_header", "fits_distortion"),
-)
 _DISPLAY_ORDER = "QTCZYXS"
 
 
-class ImageData(NamedTuple):
-    """An image as `read` returns it.
+class Optics(NamedTuple):
+    """An instrument, as far as it is known. Lengths are in micrometres.
+
+    `modality` is the name of a kind of PSF. A tuple has an entry, or None, for each channel;
+    `pinhole` is the diameter at the detector, and `pinhole_airy` that in Airy units.
+    """
+
+    modality: str | None = None
+    na: float | None = None
+    immersion_index: float | None = None
+    sample_index: float | None = None
+    pinhole: float | None = None
+    pinhole_airy: tuple[float | None, ...] = ()
+    wavelength: tuple[float | None, ...] = ()
+    excitation: tuple[float | None, ...] = ()
+    channel_names: tuple[str, ...] = ()
+    channel_colors: tuple[str | None, ...] = ()
+
+
+class Observation(NamedTuple):
+    """Pixels and their description. Files, layers, `NDData` and arrays all become one.
 
     Attributes
     ----------
@@ -43,6 +57,44 @@ class ImageData(NamedTuple):
     spacing: tuple[float, ...] | None
     metadata: dict[str, Any]
 
+    @property
+    def unit(self) -> str | None:
+        """The unit of `spacing`: ``"um"`` or ``"arcsec"``."""
+        return self.metadata.get("unit")
+
+    @property
+    def camera(self) -> dict[str, Any]:
+        """Those of the settings gain, offset, read_noise and saturation that are known."""
+        return camera_settings(self.metadata)
+
+    @property
+    def optics(self) -> Optics:
+        """What is known of the instrument."""
+        return Optics(**{key: self.metadata[key] for key in Optics._fields if key in self.metadata})
+
+    @property
+    def mask(self) -> Any:
+        """True for the pixels flagged as bad; it has the shape of `data`, or is None."""
+        return self.metadata.get("mask")
+
+    @property
+    def variance(self) -> Any:
+        """Of each pixel, in image units squared; it has the shape of `data`, or is None."""
+        return self.metadata.get("variance")
+
+    @property
+    def header(self) -> Any:
+        """The FITS header, or None."""
+        return self.metadata.get("fits_header")
+
+
+def observe(image: Any, name: str = "image") -> Observation:
+    """Return the observation of an array, whose axes are unnamed, or of an astropy `NDData`."""
+    if isinstance(image, Observation):
+        return image._replace(data=as_array(image.data, name))
+    data = as_array(image, name)
+    return Observation(data, UNNAMED * len(data.shape), None, {})
+
 
 def spatial_axes(axes: str) -> tuple[int, ...]:
     """The positions of Z, Y and X in `axes`."""
@@ -54,17 +106,17 @@ def display_order(axes: str) -> tuple[int, ...]:
     return tuple(sorted(range(len(axes)), key=lambda i: max(0, _DISPLAY_ORDER.find(axes[i]))))
 
 
-def transposed(image: ImageData, order: tuple[int, ...]) -> ImageData:
+def transposed(image: Observation, order: tuple[int, ...]) -> Observation:
     """The same image with its axes in another order."""
     if order == tuple(range(len(order))):
         return image
     axes = "".join(image.axes[axis] for axis in order)
-    return ImageData(
+    return Observation(
         image.data.transpose(order), axes, spacing_on(axes, steps(image)), image.metadata
     )
 
 
-def steps(image: ImageData) -> dict[str, float]:
+def steps(image: Observation) -> dict[str, float]:
     """The voxel size by axis letter, as far as it is known."""
     if image.spacing is None:
         return dict(zip("YX", image.metadata.get("pixel_size", ()), strict=False))
@@ -82,7 +134,7 @@ def spacing_on(axes: str, known: Mapping[str, float]) -> tuple[float, ...] | Non
 
 def described(
     data: Any, axes: str, known: Mapping[str, float], unit: str | None, metadata: Mapping[str, Any]
-) -> ImageData:
+) -> Observation:
     """Assemble an image from the steps that are `known`, leaving out empty metadata."""
     facts = {key: value for key, value in metadata.items() if not _is_empty(value)}
     known = {letter: step for letter, step in known.items() if letter in axes}
@@ -90,7 +142,7 @@ def described(
         facts["unit"] = unit
     if "Y" in known and "X" in known:
         facts["pixel_size"] = (float(known["Y"]), float(known["X"]))
-    return ImageData(data, axes, spacing_on(axes, known), facts)
+    return Observation(data, axes, spacing_on(axes, known), facts)
 
 
 def unlabelled_axes(ndim: int) -> str:
@@ -101,16 +153,6 @@ def unlabelled_axes(ndim: int) -> str:
 def camera_settings(metadata: Mapping[str, Any]) -> dict[str, float]:
     """Those of the settings gain, offset, read_noise and saturation that a file gives."""
     return {key: metadata[key] for key in CAMERA_KEYS if key in metadata}
-
-
-def result_metadata(source: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
-    """What stays true of an image's metadata after a run, and the recipe of that run."""
-    from .recipe import recipe_of
-
-    kept = {key: source[key] for key in _INHERITED_KEYS if key in source}
-    if isinstance(source.get("path"), str):
-        kept["source"] = source["path"]
-    return {**kept, "recipe": recipe_of(settings)}
 
 
 def _is_empty(value: Any) -> bool:

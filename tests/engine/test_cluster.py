@@ -10,7 +10,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Finished, Job
+from napari_deconvolve.engine import Finished, Job
 
 distributed = pytest.importorskip("distributed")
 SETTINGS = nd.Settings(iterations=5, background="auto")

@@ -13,8 +13,8 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Finished, Job, ZarrOutput
-from napari_deconvolve.batch.arrays import as_array, is_dask
+from napari_deconvolve.data.arrays import as_array, is_dask
+from napari_deconvolve.engine import Finished, Job, ZarrOutput
 from napari_deconvolve.io.zarr import ZarrWriter, read_zarr
 
 SETTINGS = nd.Settings(iterations=3, background="auto")
@@ -133,7 +133,7 @@ def test_a_truncated_chunk_or_a_lost_folder_is_named(observe, psf, tmp_path):
 
 KILLED = """
 import os, sys, numpy as np, napari_deconvolve as nd
-from napari_deconvolve.batch import Finished, Job
+from napari_deconvolve.engine import Finished, Job
 image, psf = np.load("image.npy"), np.load("psf.npy")
 nd.deconvolve(image, psf, iterations=1)
 assert not {"dask", "zarr"} & set(sys.modules), "a plain run must not import them"

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.layout import Index
 from ..errors import InputError
 from ..settings import Settings
 from ..version import __version__
 from .dataset import Dataset
-from .layout import Index
 from .pieces import Report
 from .survey import digest_of
 
 if TYPE_CHECKING:
-    from ..io.image import ImageData
+    from ..data.observation import Observation
 
 _JOURNAL = "progress.jsonl"
 
@@ -33,7 +33,7 @@ class ZarrOutput:
 
     path: str | os.PathLike[str]
     overwrite: bool = False
-    like: ImageData | None = None
+    like: Observation | None = None
     attributes: Mapping[str, Any] | None = None
 
 
@@ -108,7 +108,7 @@ class Store:
     def finish(self, settings: Settings) -> Iterator[int]:
         """Add the pyramid and the metadata, yielding now and then, and take the final name."""
         from ..io import zarr
-        from ..io.image import result_metadata
+        from ..io.saving import result_metadata
 
         assert self._writer is not None
         like = self._output.like

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import Cancelled, InputError
+from ..model.operators import OperatorCache
 from ..model.slabs import core_count
 from ..results import Result
 from ..run import Run
@@ -62,12 +63,12 @@ class Job:
         live: bool = False,
         frames: Sequence[Sequence[int]] | None = None,
         cancel: threading.Event | None = None,
-        operators: dict[Any, Any] | None = None,
+        operators: OperatorCache | None = None,
     ) -> None:
         self._dataset = dataset = Dataset(image, psf, settings)
         self.layout = layout = dataset.layout
         self._cancel = cancel or threading.Event()
-        self._operators = {} if operators is None else operators
+        self._operators = operators or OperatorCache()
         self.run: Run | None = None
         self._given: Settings | None = None
         self._ended = False

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data.layout import Region
 from ..errors import Cancelled
+from ..model.operators import OperatorCache
 from ..results import Result
 from ..run import Run
 from ..settings import Settings
 from .agreement import Pins
 from .dataset import Cutout
-from .layout import Region
 from .survey import why_empty
 
 
@@ -78,7 +79,7 @@ def empty_outcome(shape: tuple[int, ...], settings: Settings, why: str) -> Outco
 def solve_piece(
     cutout: Cutout,
     cancel: threading.Event,
-    operators: dict,
+    operators: OperatorCache,
     *,
     inner: Region | None = None,
     pins: Pins | None = None,

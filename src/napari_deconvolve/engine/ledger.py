@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..data.layout import Frame
 from ..errors import Cancelled
 from ..results import Result
 from ..settings import Settings
 from . import merge
 from .agreement import PARTIAL_NOTES, disagreement, is_local
 from .dataset import Dataset
-from .layout import Frame
 from .memory import LEAST_FIRM_BUDGET, format_memory
 from .pieces import Report
 from .plan import Plan

@@ -11,10 +11,11 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+from ..data.layout import Frame, Region
 from ..errors import Cancelled, InputError
+from ..model.operators import OperatorCache
 from ..settings import Settings
 from .dataset import Cutout, Dataset
-from .layout import Frame, Region
 
 _POLL_SECONDS = 0.05
 _TASKS_PER_THREAD = 2  # Enough to keep a cluster busy, and few enough to bound the memory.
@@ -27,7 +28,7 @@ _worker = threading.local()
 class Task(NamedTuple):
     """A call of `function(cutout, cancel, operators)` on a window of a frame."""
 
-    function: Callable[[Cutout, threading.Event, dict], Any]
+    function: Callable[[Cutout, threading.Event, OperatorCache], Any]
     frame: Frame
     window: Region
     settings: Settings
@@ -147,9 +148,9 @@ def _perform_remotely(arrays: dict[str, Any], rest: tuple[Any, ...]) -> Any:
     return function(Cutout(arrays, psf, fields), threading.Event(), _operators())
 
 
-def _operators() -> dict:
+def _operators() -> OperatorCache:
     """This thread's blur operators, which serve tile after tile."""
-    return _worker.__dict__.setdefault("operators", {})
+    return _worker.__dict__.setdefault("operators", OperatorCache())
 
 
 def worker_budget(scheduler: Any) -> int | None:

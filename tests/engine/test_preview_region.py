@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Preview, preview
+from napari_deconvolve.engine import Preview, preview
 
 REGIONS = [np.s_[40:80, 50:90], np.s_[:30, 110:]]
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.layout import Frame, Layout
 from ..settings import Settings
-from .layout import Frame, Layout
 from .pieces import Report
 
 _MOST_LABELS = 4

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.arrays import is_lazy
+from ..data.layout import Frame, Index, Region
 from ..errors import InputError
+from ..model.operators import OperatorCache
 from ..model.problem import Problem
 from ..psf.prepare import PreparedPsf
 from ..results import Result
@@ -18,9 +21,7 @@ from ..run import Run
 from ..settings import Settings
 from . import tiles
 from .agreement import PARTIAL_NOTES, Pins, disagreement, is_local, spectra_for, with_delta
-from .arrays import is_lazy
 from .dataset import Dataset
-from .layout import Frame, Index, Region
 from .memory import Footprint, format_memory, free_memory, searches
 from .pieces import choices_of
 from .sharing import Candidate, camera_choices, representatives
@@ -94,7 +95,7 @@ class Preview:
     def __init__(self, image: Any, psf: Any) -> None:
         self._image, self._psf = image, psf
         self._memory: dict[tuple, tuple[Any, Any]] = {}
-        self._operators: dict[Any, Any] = {}
+        self._operators = OperatorCache()
 
     def cut(
         self,

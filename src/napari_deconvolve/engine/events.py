@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.layout import Frame, Index
 from ..results import Progress
 from ..run import Run
-from .layout import Frame, Index
 
 
 @dataclass(frozen=True)

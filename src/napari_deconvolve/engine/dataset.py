@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..data.arrays import as_array, load, take, take_later
+from ..data.layout import Frame, Index, Layout, Region
 from ..errors import InputError
 from ..psf.checks import check_size
 from ..psf.prepare import PreparedPsf, prepare
 from ..settings import ARRAY_FIELDS, Settings
-from .arrays import as_array, load, take, take_later
-from .layout import Frame, Index, Layout, Region
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.camera import expose
+from ..model.operators import OperatorCache
 from ..settings import ARRAY_FIELDS, Settings
 from .dataset import Cutout
 
@@ -91,7 +92,9 @@ def summarise(image: np.ndarray, settings: Settings) -> Summary:
     )
 
 
-def survey(cutout: Cutout, cancel: threading.Event, operators: dict, *, digest: bool) -> Summary:
+def survey(
+    cutout: Cutout, cancel: threading.Event, operators: OperatorCache, *, digest: bool
+) -> Summary:
     """Summarise a cutout, with a digest of its pixels and array settings if asked."""
     image, settings = cutout.read()
     summary = summarise(image, settings)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import convolve, correlate
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Job, guess_axes
+from napari_deconvolve.engine import Job, guess_axes
 
 RL = {"method": "rl", "iterations": 4}
 

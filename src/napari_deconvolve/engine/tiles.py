@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.layout import Region
 from ..psf.prepare import PreparedPsf
 from ..settings import Settings
-from .layout import Region
 
 _ASSUMED_ITERATIONS = 50
 _WORTH_RANGE = (20, 5000)

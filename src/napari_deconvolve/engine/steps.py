@@ -8,13 +8,14 @@ from itertools import zip_longest
 
 import numpy as np
 
+from ..data.layout import Frame
 from ..errors import InputError
+from ..model.operators import OperatorCache
 from ..model.slabs import core_count
 from ..results import Step
 from ..run import Run
 from .dataset import Dataset
 from .engine import Threads
-from .layout import Frame
 from .memory import Footprint, format_memory, free_memory
 from .sharing import Pilot, leaves_choices, series_of
 from .survey import why_empty
@@ -48,7 +49,7 @@ def steps(dataset: Dataset) -> Iterator[Step]:
 
 
 def _runs(dataset: Dataset) -> dict[Frame, Run]:
-    runs, operators = {}, {}  # type: ignore[var-annotated]
+    runs, operators = {}, OperatorCache()
     for frames in series_of(dataset, dataset.layout.frames):
         settings = dataset.settings
         if frames[1:] and leaves_choices(settings):

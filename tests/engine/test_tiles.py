@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_deconvolve as nd
-from napari_deconvolve.batch import Finished, Iterated, Job, parse_memory, sharing
-from napari_deconvolve.batch.survey import summarise
+from napari_deconvolve.engine import Finished, Iterated, Job, parse_memory, sharing
+from napari_deconvolve.engine.survey import summarise
 from napari_deconvolve.model.blur import Blur
 from napari_deconvolve.run import Run
 

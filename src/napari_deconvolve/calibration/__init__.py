@@ -1,0 +1,1 @@
+"""Measuring gain, noise, background, saturation and defects on the image itself."""

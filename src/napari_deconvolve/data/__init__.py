@@ -1,0 +1,1 @@
+"""An observation: pixels, their axes, and all that is known about them."""
