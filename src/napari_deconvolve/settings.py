@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from . import validation
+from .choices import METHODS
 from .errors import InputError
 
 ARRAY_FIELDS = ("variance", "prior", "background", "mask", "support", "initial", "truth")
@@ -112,7 +113,7 @@ class Settings:
         for name, value in self._values().items():
             if value is not None or _DEFAULTS[name] is not None:
                 object.__setattr__(self, name, validation.clean(name, value))
-        validation.check_combination(self._values(), set(self.changed()))
+        validation.check_combination(self)
 
     def replace(self, **changes: Any) -> Settings:
         """Return a copy with some fields changed."""
@@ -137,8 +138,53 @@ class Settings:
     @staticmethod
     def applicable(**chosen: Any) -> tuple[str, ...]:
         """Name the fields that have a meaning beside the chosen method, penalty and rules."""
-        idle = validation.idle_fields(_DEFAULTS | chosen)
+        unchecked = object.__new__(Settings)  # A form asks while its values may still conflict.
+        vars(unchecked).update(chosen)
+        idle = validation.idle_fields(unchecked)
         return tuple(name for name in _DEFAULTS if name not in idle)
+
+    @property
+    def noise_model(self) -> str:
+        """The noise model in force: the chosen one, or the method's own."""
+        return self.noise or METHODS[self.method].noises[0]
+
+    @property
+    def stop_rule(self) -> str | None:
+        """The stopping rule in force; None for a fixed number of iterations."""
+        return self.stop or (None if self.iterations else "auto")
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether a rule decides the number of iterations."""
+        return self.stop_rule is not None and METHODS[self.method].iterative
+
+    @property
+    def converges(self) -> bool:
+        """Whether the run ends at convergence, as the automatic stop does with a penalty."""
+        return self.stop_rule == "converged" or (self.stop_rule == "auto" and bool(self.penalty))
+
+    @property
+    def finds_beta(self) -> bool:
+        """Whether a rule decides the penalty's weight."""
+        return self.penalty is not None and isinstance(self.beta, str)
+
+    @property
+    def searches(self) -> bool:
+        """Whether the number of iterations or beta remains to be found."""
+        return self.finds_beta or self.open_ended
+
+    @property
+    def open_camera(self) -> tuple[str, ...]:
+        """The camera settings that remain to be measured on the image."""
+        names = ("saturation", "gain", "background")
+        return tuple(name for name in names if isinstance(getattr(self, name), str))
+
+    @property
+    def leaves_choices(self) -> bool:
+        """Whether two runs with these settings could treat the same pixels differently."""
+        idle = validation.idle_fields(self)
+        scaled = any(n not in idle and getattr(self, n) is None for n in ("delta", "variance"))
+        return scaled or self.searches or bool(self.open_camera)
 
     def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _DEFAULTS}

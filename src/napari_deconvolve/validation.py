@@ -1,16 +1,21 @@
 """The checks behind `Settings`: each value alone, then the combination."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import limits
 from .choices import ACCELERATIONS, BETAS, BOUNDARIES, METHODS, NOISES, PENALTIES, STOPS, Choice
 from .errors import InputError
+
+if TYPE_CHECKING:
+    from .settings import Settings
 
 _TABLES: dict[str, Mapping[str, Choice]] = {
     "method": METHODS,
@@ -27,10 +32,10 @@ def clean(name: str, value: Any) -> Any:
     return _CLEANERS[name](name, value)
 
 
-def idle_fields(values: Mapping[str, Any]) -> dict[str, str]:
+def idle_fields(settings: Settings) -> dict[str, str]:
     """Map each field that would have no effect to the reason and the remedy."""
-    method = METHODS[values["method"]]
-    chosen = dict(values, noise=values["noise"] or method.noises[0])
+    method = METHODS[settings.method]
+    chosen = {kind: getattr(settings, kind) for kind in _TABLES} | {"noise": settings.noise_model}
     idle: dict[str, str] = {}
     users: dict[str, list[str]] = {}
     used = set()
@@ -40,19 +45,17 @@ def idle_fields(values: Mapping[str, Any]) -> dict[str, str]:
                 users.setdefault(field, []).append(f"{kind}={key!r}")
                 if chosen[kind] == key:
                     used.add(field)
-    # With a penalty, the automatic stop is convergence.
-    open_ended = values["stop"] is None and values["iterations"] is None
-    if values["penalty"] and (open_ended or values["stop"] == "auto"):
+    if settings.converges:
         used.add("tolerance")
     for field in users.keys() - used:
         idle[field] = f"it is used only with {' or '.join(users[field])}"
 
-    name = f"method={values['method']!r}"
+    name = f"method={settings.method!r}"
     if not method.accelerations:
         idle["acceleration"] = f"{name} takes none; use method='rl' or 'isra' for one"
     if not method.penalties:
         idle["penalty"] = f"{name} takes none; use method='sgp' for one"
-    if not values["penalty"]:
+    if not settings.penalty:
         idle["beta"] = "it weighs a penalty, and none is chosen; choose a penalty"
     if not method.iterative:
         for field in ("iterations", "stop", "initial"):
@@ -60,49 +63,48 @@ def idle_fields(values: Mapping[str, Any]) -> dict[str, str]:
     return idle
 
 
-def check_combination(values: Mapping[str, Any], given: Collection[str]) -> None:
+def check_combination(settings: Settings) -> None:
     """Refuse settings that contradict each other or would be ignored."""
-    method = METHODS[values["method"]]
+    method = METHODS[settings.method]
     harmless = {"beta": 0, "iterations": 1, "stop": "auto"}  # These say what happens anyway.
-    for field, why in idle_fields(values).items():
-        if field in given and not (field in harmless and values[field] == harmless[field]):
+    given = settings.changed()
+    for field, why in idle_fields(settings).items():
+        if field in given and not (field in harmless and given[field] == harmless[field]):
             raise InputError(f"{field} would have no effect: {why}. Otherwise leave {field} out.")
 
     for field, accepted in (("noise", method.noises), ("acceleration", method.accelerations)):
-        if values[field] is not None and values[field] not in accepted:
+        if field in given and given[field] not in accepted:
             others = [
                 key
                 for key, entry in METHODS.items()
-                if key != "auto" and values[field] in getattr(entry, field + "s")
+                if key != "auto" and given[field] in getattr(entry, field + "s")
             ]
             raise InputError(
-                f"method={values['method']!r} does not take {field}={values[field]!r}. "
+                f"method={settings.method!r} does not take {field}={given[field]!r}. "
                 f"Use {field} {_listing(accepted)}, or method {_listing(others)}."
             )
 
-    gaussian = (values["noise"] or method.noises[0]) == "gaussian"
     for rule in ("stop", "beta"):
-        if values[rule] == "min-error" and values["truth"] is None:
+        if given.get(rule) == "min-error" and settings.truth is None:
             raise InputError(
                 f"{rule}='min-error' needs the known object. Pass truth=, or choose another rule."
             )
-        if values[rule] == "discrepancy-kl" and gaussian:
+        if given.get(rule) == "discrepancy-kl" and settings.noise_model == "gaussian":
             raise InputError(
                 f"{rule}='discrepancy-kl' is for Poisson noise, and the noise model is Gaussian. "
                 f"Use {rule}='discrepancy'."
             )
-    searches_beta = isinstance(values["beta"], str) and values["beta"] != "auto"
-    if searches_beta and values["stop"] not in (None, "auto", "converged"):
+    if isinstance(given.get("beta"), str) and settings.stop not in (None, "auto", "converged"):
         raise InputError(
-            f"beta={values['beta']!r} compares converged results, which stop={values['stop']!r} "
+            f"beta={settings.beta!r} compares converged results, which stop={settings.stop!r} "
             "would cut short. Leave stop out, or give beta as a number."
         )
-    if values["variance"] is not None and values["read_noise"]:
+    if settings.variance is not None and settings.read_noise:
         raise InputError(
             "variance already describes all of the noise, so read_noise would have no effect. "
             "Add the read noise to variance, and leave read_noise out."
         )
-    if values["psf_spacing"] is not None and values["spacing"] is None:
+    if settings.psf_spacing is not None and settings.spacing is None:
         raise InputError(
             "psf_spacing needs the image's voxel size to compare with. Pass spacing= as well."
         )

@@ -102,8 +102,8 @@ def test_a_constant_image_has_no_gain():
     with pytest.raises(InputError, match="gain cannot be estimated"):
         estimate_gain(image, G, Settings())
     found = calibrate(image, G, Settings(gain="auto", background="auto", saturation="auto"))
-    assert (found.settings.gain, found.settings.background) == (1, 7)
-    assert found.settings.saturation is None
+    assert found.choices == {"gain": 1, "background": 7, "saturation": None}
+    assert found.settings == Settings(**found.choices)
     assert "A gain of 1 is used" in " ".join(found.notes)
 
 
@@ -146,9 +146,9 @@ def test_a_subtracted_sky_and_a_stack_have_a_background():
 def test_saturation_is_found_and_offered(level, noisy):
     image = np.minimum(np.round(record(STARS + 50)) if noisy else STARS + 50, level)
     count = np.count_nonzero(image == level)
-    assert f"{count:,} pixels look saturated at {level:g}. Set saturation" in notes_on(image)
+    assert f"level: {level:g}, reached by {count:,} of the pixels. Set" in notes_on(image)
     assert calibrate(image, G, Settings(saturation="auto")).settings.saturation == level
-    assert "saturated" not in notes_on(image, saturation=level)
+    assert "Saturation level" not in notes_on(image, saturation=level)
     assert estimate_saturation(image, G, Settings(saturation=level)).value == level
 
 
@@ -181,7 +181,7 @@ def test_clean_data_draws_no_note(size, peak):
 @pytest.mark.parametrize(
     ("camera", "told", "remedy"),
     [
-        ({"gain": 0.4}, {}, "times what gain, offset and read noise predict.*set gain to 'auto'"),
+        ({"gain": 0.4}, {}, "times what gain, offset and read noise predict.*set gain to auto"),
         ({"read_noise": 30}, {}, r"read noise of about (2[7-9]|3[0-2])\b.* would fit"),
         ({"offset": 1000}, {}, r"offset of about (9[5-9]\d|10[0-4]\d)\b.* would fit"),
         ({}, {"method": "isra", "variance": 10}, "times what variance says"),
@@ -212,9 +212,9 @@ def test_correlated_noise_is_measured_whole():
 
 def test_a_pedestal_is_noted_until_a_setting_accounts_for_it():
     image = record(STARS + 5, offset=500)
-    assert "rests on a level of about 505" in notes_on(image)
+    assert "Constant background: about 505" in notes_on(image)
     for told in ({"offset": 500}, {"background": 505}, {"background": "auto"}):
-        assert "rests on" not in notes_on(image, **told)
+        assert "Constant background" not in notes_on(image, **told)
     assert notes_on(record(CLOUDS)) == ""
 
 
@@ -237,7 +237,7 @@ def test_real_images(shared_data):
     psf = nd.read(shared_data / "astro" / "f105w_psf.fits.gz").data
     assert "correlated" in notes_on(drizzled, psf)
     clipped = nd.read(shared_data / "astro" / "gc_2mass_k.fits").data
-    assert "saturated at 3000" in notes_on(clipped, gaussian(0.6, 0.6))
+    assert "Saturation level: 3000" in notes_on(clipped, gaussian(0.6, 0.6))
 
 
 @settings(max_examples=150)

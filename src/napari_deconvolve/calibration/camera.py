@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..choices import METHODS
 from ..errors import InputError
 from ..model.camera import valid_pixels
+from ..notes import Note, Remedy
 from ..settings import Settings
 from .background import fit_background, floor_of
 from .gain import best_point, excess_noise, fit_gain, is_photon_noise
@@ -21,42 +21,41 @@ from .saturation import find_saturation
 
 @dataclass(frozen=True)
 class Calibration:
-    """The settings with gain, background and saturation resolved, and what was noticed."""
+    """The resolved settings, the `choices` that were filled in for them, and what was noticed."""
 
     settings: Settings
-    notes: tuple[str, ...]
+    choices: dict[str, Any]
+    notes: tuple[Note, ...]
     noise_matches: bool
 
 
 class Estimated(NamedTuple):
-    """The value for one setting, and a sentence about it."""
+    """The value for one setting, and a note about it."""
 
     value: Any
-    note: str
+    note: Note
 
 
 def calibrate(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> Calibration:
     """Resolve the "auto" camera settings for one frame, and note what contradicts the others."""
-    frame = _Frame(image, psf, settings, thorough=_is_auto(settings.gain))
-    notes = []
-    if _is_auto(settings.saturation):
-        found = frame.saturation()
-        settings = settings.replace(saturation=found.value)
-        notes.append(found.note + (" They are ignored." if found.value is not None else ""))
-    elif frame.clipped is not None:
-        notes.append(f"{frame.saturation().note} Set saturation to 'auto' to ignore them.")
-    if _is_auto(settings.gain):
-        found = frame.gain() or Estimated(1.0, f"{_NO_GAIN} A gain of 1 is used.")
-        settings = settings.replace(gain=found.value)
-        notes.append(found.note)
-    if _is_auto(settings.background):
-        found = frame.background(flat=False)
-        settings = settings.replace(background=found.value)
-        notes.append(found.note)
-    elif pedestal := frame.pedestal():
-        notes.append(pedestal)
+    frame = _Frame(image, psf, settings, thorough=settings.gain == "auto")
+    no_gain = Estimated(1.0, Note("no-gain", f"{_NO_GAIN} A gain of 1 is used.", warning=True))
+    estimators = {
+        "saturation": frame.saturation,
+        "gain": lambda: frame.gain() or no_gain,
+        "background": frame.background,
+    }
+    found = {name: estimators[name]() for name in settings.open_camera}
+    choices = {name: estimated.value for name, estimated in found.items()}
+    settings = settings.replace(**choices)
     mismatch = _noise_mismatch(frame.noise, settings) if frame.noise else None
-    return Calibration(settings, (*notes, mismatch) if mismatch else tuple(notes), not mismatch)
+    notes = (
+        None if "saturation" in found else frame.unmasked_saturation(),
+        *(estimated.note for estimated in found.values()),
+        None if "background" in found else frame.pedestal(),
+        mismatch,
+    )
+    return Calibration(settings, choices, tuple(filter(None, notes)), not mismatch)
 
 
 def estimate_gain(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> Estimated:
@@ -80,10 +79,6 @@ def estimate_saturation(image: np.ndarray, psf: np.ndarray | None, settings: Set
 
 
 _NO_GAIN = "The gain cannot be estimated: the image is too small, or shows no photon noise."
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str)
 
 
 class _Frame:
@@ -110,10 +105,17 @@ class _Frame:
 
     def saturation(self) -> Estimated:
         if self.clipped is None:
-            return Estimated(None, "No pixel looks saturated.")
+            return Estimated(None, Note("no-saturation", "No pixel looks saturated."))
         level, count = self.clipped
-        pixels = "1 pixel looks" if count == 1 else f"{count:,} pixels look"
-        return Estimated(level, f"{pixels} saturated at {level:.6g}.")
+        text = f"Saturation level: {level:.6g}, reached by {count:,} of the pixels."
+        return Estimated(level, Note("saturation-estimated", text))
+
+    def unmasked_saturation(self) -> Note | None:
+        level, note = self.saturation()
+        if level is None:
+            return None
+        remedy = Remedy(f"Mask saturated pixels (≥ {level:.6g})", {"saturation": level})
+        return Note("saturation", f"{note} Set saturation to auto to ignore them.", remedy)
 
     def gain(self) -> Estimated | None:
         offset, read_noise = self.settings.offset, self.settings.read_noise
@@ -130,18 +132,20 @@ class _Frame:
             )
         else:
             note += f" (±{max(100 * gain.error, 1):.0f}%)."
-        return Estimated(gain.value, note)
+        return Estimated(gain.value, Note("gain-estimated", note))
 
-    def background(self, *, flat: bool) -> Estimated:
+    def background(self, *, flat: bool = False) -> Estimated:
         level = fit_background(self.image, self.valid, self.noise, flat=flat)
         level = level - self.settings.offset
         if isinstance(level, np.ndarray):
-            span = f"varies slowly from {level.min():.4g} to {level.max():.4g}"
-            return Estimated(level.astype(self.settings.dtype), f"The estimated background {span}.")
-        return Estimated(level, f"The background is estimated at {level:.4g}.")
+            text = f"The estimated background varies from {level.min():.4g} to {level.max():.4g}."
+            level = level.astype(self.settings.dtype)
+        else:
+            text = f"The background is estimated at {level:.4g}."
+        return Estimated(level, Note("background-estimated", text))
 
-    def pedestal(self) -> str | None:
-        """A sentence if the image rests on a level that offset and background do not explain."""
+    def pedestal(self) -> Note | None:
+        """A note on a constant background that the settings do not explain."""
         if self.patches is None:
             return None
         pixels = self.patches.pixels
@@ -159,10 +163,12 @@ class _Frame:
         resting = np.mean(np.abs(means - floor) < 3 * sigma + 0.15 * height)
         if resting < 0.15 and height < 2 * contrast:
             return None
-        return (
-            f"The image rests on a level of about {floor:.4g}, of which offset and background "
-            f"explain {given:.4g}. The rest is treated as part of the object, which can leave "
-            "dark rings around bright spots. Set the camera's offset, or background to 'auto'."
+        return Note(
+            "pedestal",
+            f"Constant background: about {floor:.4g}, of which offset and background explain "
+            f"{given:.4g}. The rest is treated as part of the object, which can leave dark rings "
+            "around bright spots. Set the camera's offset, or background to 'auto'.",
+            Remedy("Allow for the background", {"background": "auto"}),
         )
 
 
@@ -178,44 +184,48 @@ def _check_size_of_values(image: np.ndarray, valid: np.ndarray | None) -> None:
             )
 
 
-def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> str | None:
-    """A sentence if the noise is plainly not what the settings say."""
+def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> Note | None:
+    """A note if the noise is plainly not what the settings say."""
     consequence = "A discrepancy of 1 means nothing for this image."
     if noise.correlation:
-        return (
+        text = (
             f"The noise of neighbouring pixels is correlated (about {noise.correlation:.2f}), as "
             f"after resampling, compression or filtering. {consequence}"
         )
-    level = noise.samples.level
-    if (settings.noise or METHODS[settings.method].noises[0]) == "gaussian":
+        return Note("correlated-noise", text, warning=True)
+    if settings.noise_model == "gaussian":
         if settings.variance is None or np.ndim(settings.variance):
             return None
-        ratio = excess_noise(noise, settings.variance)
-        source, remedy = "variance says", "Leave variance out to have it estimated."
+        ratio, source = excess_noise(noise, settings.variance), "variance says"
+        advice = "Leave variance out to have it estimated."
+        remedy = Remedy("Estimate the variance", {"variance": None})
     else:
-        gain = float(settings.gain)
-        claimed = np.maximum(level - settings.offset, 0) / gain + (settings.read_noise / gain) ** 2
-        ratio = excess_noise(noise, claimed)
-        source, remedy = "gain, offset and read noise predict", _camera_remedy(noise, settings)
+        gain, signal = float(settings.gain), np.maximum(noise.samples.level - settings.offset, 0)
+        ratio = excess_noise(noise, signal / gain + (settings.read_noise / gain) ** 2)
+        source = "gain, offset and read noise predict"
+        advice, remedy = _camera_remedy(noise, settings)
     if ratio == 1:
         return None
     if ratio < 1e-3 and noise.upper_bound:
-        return f"The image shows next to no noise, as if simulated or smoothed. {consequence}"
+        text = f"The image shows next to no noise, as if simulated or smoothed. {consequence}"
+        return Note("no-noise", text, warning=True)
     size = "far above" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):g} times"
-    return f"The noise variance is {size} what {source}. {consequence} {remedy}"
+    text = f"The noise variance is {size} what {source}. {consequence} {advice}"
+    return Note("noise-mismatch", text, remedy)
 
 
-def _camera_remedy(noise: NoiseLevel, settings: Settings) -> str:
+def _camera_remedy(noise: NoiseLevel, settings: Settings) -> tuple[str, Remedy]:
     """Name the setting that the measured noise line contradicts."""
     gain = float(settings.gain)
     if not noise.slope or abs(noise.slope * gain - 1) > 0.1 + 2 * noise.slope_error * gain:
-        return "Give the camera's gain and offset, or set gain to 'auto'."
+        advice = "Give the camera's gain and offset, or set gain to auto."
+        return advice, Remedy("Estimate the gain", {"gain": "auto"})
     level, variance = best_point(noise)
     dark = variance - (level - settings.offset) / gain  # the variance without light
     if dark * gain**2 > settings.read_noise**2:
-        return (
-            f"A read noise of about {gain * math.sqrt(dark):.3g} would fit; a subtracted sky "
-            "has the same effect."
-        )
-    offset = level - variance * gain + settings.read_noise**2 / gain
-    return f"An offset of about {offset:.4g} would fit."
+        read = float(f"{gain * math.sqrt(dark):.3g}")
+        advice = f"A read noise of about {read:g} would fit; a subtracted sky has the same effect."
+        return advice, Remedy(f"Set the read noise to {read:g}", {"read_noise": read})
+    offset = float(f"{level - variance * gain + settings.read_noise**2 / gain:.4g}")
+    advice = f"An offset of about {offset:g} would fit."
+    return advice, Remedy(f"Set the offset to {offset:g}", {"offset": offset})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..notes import Note
 from ..settings import Settings
 
 
@@ -37,7 +38,7 @@ class Exposure:
     shift: float
     unit: float
     photons: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def frame_array(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -74,10 +75,11 @@ def expose(image: np.ndarray, settings: Settings) -> Exposure:
     lift = settings.read_noise**2 / gain
     shift = max(-min(float(data.min()), float(np.min(background))) - lift, 0.0)
     if shift:
-        notes.append(
+        text = (
             f"The data goes below zero, so {shift:.4g} was added to both it and the background "
             "for the run. The result is not shifted."
         )
+        notes.append(Note("negative-data", text))
     lift += shift
     np.add(data, lift, out=data, where=where)
     with np.errstate(over="ignore"):
@@ -97,9 +99,9 @@ def expose(image: np.ndarray, settings: Settings) -> Exposure:
     )
 
 
-def valid_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray | None, list[str]]:
+def valid_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray | None, list[Note]]:
     """Return where the data counts, or None if everywhere, and a note on the rest."""
-    bad, notes = _bad_pixels(image, settings.background, settings)
+    bad, notes = bad_pixels(image, settings)
     if bad.all():
         raise InputError(
             "No pixel is left: all are masked, saturated or not finite. "
@@ -108,9 +110,8 @@ def valid_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray | No
     return (~bad if notes else None), notes
 
 
-def _bad_pixels(
-    image: np.ndarray, background: Any, settings: Settings
-) -> tuple[np.ndarray, list[str]]:
+def bad_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray, list[Note]]:
+    """Return where the data does not count, which may be everywhere, and a note if anywhere."""
     raw = np.asarray(image)
     reasons = {"not finite": ~np.isfinite(raw)}
     if np.ma.is_masked(image):
@@ -119,8 +120,8 @@ def _bad_pixels(
         reasons["masked"] = frame_array("mask", settings.mask, raw.shape) != 0
     if settings.saturation not in (None, "auto"):
         reasons["saturated"] = raw >= np.float64(settings.saturation)
-    for name, value in (("background", background), ("variance", settings.variance)):
-        if np.ndim(value):
+    for name in ("background", "variance"):
+        if np.ndim(value := getattr(settings, name)):
             reasons[f"without a finite {name}"] = ~np.isfinite(frame_array(name, value, raw.shape))
     bad = np.zeros(raw.shape, bool)
     counts = []
@@ -128,15 +129,14 @@ def _bad_pixels(
         if new := np.count_nonzero(pixels & ~bad):
             counts.append(f"{new:,} {reason}")
             bad |= pixels
-    if not counts:
-        return bad, []
-    return bad, [f"Ignored {np.count_nonzero(bad):,} of {bad.size:,} pixels: {', '.join(counts)}."]
+    text = f"Ignored {np.count_nonzero(bad):,} of {bad.size:,} pixels: {', '.join(counts)}."
+    return bad, [Note("ignored-pixels", text)] if counts else []
 
 
 def _check_range(unit: float, peak: float, gain: float, dtype: np.dtype) -> None:
     limits = np.finfo(dtype)
     if not float(limits.tiny) < unit <= max(peak, unit) < float(limits.max):
-        remedy = "Pass dtype='float64', or rescale" if dtype == np.float32 else "Rescale"
+        remedy = "Set dtype to float64, or rescale" if dtype == np.float32 else "Rescale"
         raise InputError(
             f"The image's values (up to {peak:.3g}) do not fit {dtype}. "
             f"{remedy} the image, and mask any placeholder values."
