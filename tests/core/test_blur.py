@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import convolve
 
 from napari_deconvolve.model import slab_blur, slabs
-from napari_deconvolve.model.blur import Blur
+from napari_deconvolve.model.blur import PlainBlur
 from napari_deconvolve.model.geometry import Geometry
 from napari_deconvolve.model.slab_blur import SlabBlur
 from napari_deconvolve.model.slabs import Threads
@@ -31,7 +31,7 @@ def test_blur_and_adjoint_equal_the_dense_matrix(sizes, boundary):
     psf = rng.random(psf_shape) + 0.1
     matrix, object_shape, _ = blur_matrix(shape, psf, boundary)
     x, y = rng.random(object_shape), rng.random(shape)
-    for engine in (Blur, SlabBlur)[: len(shape)]:
+    for engine in (PlainBlur, SlabBlur)[: len(shape)]:
         blur = operator(engine, shape, psf, boundary == "periodic")
         np.testing.assert_allclose(blur.forward(x).ravel(), matrix @ x.ravel(), atol=1e-12)
         np.testing.assert_allclose(blur.adjoint(y).ravel(), y.ravel() @ matrix, atol=1e-12)
@@ -47,7 +47,7 @@ def test_fast_path_equals_the_plain_one(shape, periodic, band_limited, monkeypat
     psf = rng.random((3, 5, 7)[-len(shape) :])
     if band_limited:
         psf = psf[..., :1] * np.exp(-(np.arange(-18, 19) ** 2) / 18)
-    plain = operator(Blur, shape, psf, periodic)
+    plain = operator(PlainBlur, shape, psf, periodic)
     fast = operator(SlabBlur, shape, psf, periodic, "float32", threads=3)
     x = rng.random(plain.geometry.object_shape, np.float32)
     y = rng.random(shape, np.float32)
@@ -63,7 +63,7 @@ def test_fast_path_equals_the_plain_one(shape, periodic, band_limited, monkeypat
 
 def test_a_trimmed_margin_lets_no_light_wrap_round():
     psf = np.exp(-(np.arange(-20, 21) ** 2) / 18)
-    blur = operator(Blur, (32,), psf, periodic=False)
+    blur = operator(PlainBlur, (32,), psf, periodic=False)
     [(before, after)] = blur.geometry.margins
     assert before < 20
     x = np.random.default_rng(2).random(32 + before + after)

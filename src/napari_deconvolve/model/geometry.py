@@ -21,6 +21,7 @@ class Geometry:
     margins: tuple[tuple[int, int], ...]
     grid: tuple[int, ...]
     origin: tuple[int, ...]
+    periodic: bool = False
 
     @classmethod
     def fit(
@@ -28,7 +29,7 @@ class Geometry:
     ) -> "Geometry":
         """Lay out a field of the given shape for a kernel of sum 1."""
         if periodic:
-            return cls(shape, ((0, 0),) * len(shape), shape, origin)
+            return cls(shape, ((0, 0),) * len(shape), shape, origin, True)
         margins, grid = [], []
         for axis, (length, centre) in enumerate(zip(shape, origin, strict=True)):
             profile = kernel.sum(axis=tuple(set(range(kernel.ndim)) - {axis}))

@@ -38,8 +38,7 @@ class Fit(NamedTuple):
 class Objective:
     """A noise model and a penalty on one problem.
 
-    A penalty may keep state for the estimate last measured, so `gradient` and `hessian` must
-    follow `measure` at the same x.
+    With ``measured=False``, `sweep` saves the cost of the fit and gives NaN for it.
 
     Attributes
     ----------
@@ -50,8 +49,8 @@ class Objective:
         Converts J from working units to photons.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, settings: Settings, *, measured: bool = True) -> None:
+        self.problem, self.measured = problem, measured
         self.blur = problem.blur
         self.threads = problem.threads
         noise = NOISES[settings.noise or METHODS[settings.method].noises[0]]
@@ -100,13 +99,14 @@ class Objective:
         which makes a multiplicative step short enough to be extrapolated. The gradient is not
         confined, since such a step leaves a zero at zero.
         """
-        penalty = 0.0
-        if self.penalty:  # It looks across slabs, so all of x must be new.
-            self.threads.over(x, update)
-            update, penalty = x.__getitem__, self._penalty_value(x)
+
+        def slope_alone(rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+            return self.noise.slope(rows, blurred), (np.nan, np.nan)
+
+        relay = self.noise.measure if self.measured else slope_alone
         split = self._splitter(x, consume, NEGLIGIBLE, repeats=2)
-        sums, results = self.blur.round_trip(update, self.noise.measure, split)
-        return self._fit(sums, penalty), results
+        sums, results = self.blur.round_trip(update, relay, split)
+        return self._fit(sums, self._penalty_value(x) if self.measured else 0), results
 
     def derivative(
         self, x: np.ndarray, blurred: np.ndarray, along: np.ndarray, blurred_along: np.ndarray
@@ -123,7 +123,6 @@ class Objective:
 
         derivative = sum(self.threads.over(blurred, misfit))
         if self.penalty:
-            self._penalty_value(x)
             derivative += self.beta * sum(self.threads.over(x, roughness))
         return derivative
 

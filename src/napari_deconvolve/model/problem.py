@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..settings import Settings
-from .blur import Blur
 from .camera import expose, frame_array
 from .geometry import NEGLIGIBLE
 from .operators import Kernel, OperatorCache
@@ -18,6 +17,14 @@ from .slabs import at_least, dot, part, total
 # Stands for zero in working units. A multiplicative step cannot leave a true zero, and
 # values near it would slow the processor down.
 FLOOR = 1e-12
+
+
+def flat_start(flux: float, positive_flux: float, count: int) -> float:
+    """Return the mean of `count` pixels above the background (Lantéri et al. 2001, eq. 5.1).
+
+    On a frame that is nearly all background, a tenth of the mean positive excess instead.
+    """
+    return max(flux, 0.1 * positive_flux) / max(count, 1)
 
 
 class Problem:
@@ -34,6 +41,8 @@ class Problem:
         With gain, background and saturation resolved.
     operators
         Kept by a caller who wants frames of one shape and PSF to share their operator.
+    schedule
+        Extrapolation factors to use instead of this frame's own, so that tiles agree.
     """
 
     def __init__(
@@ -42,6 +51,7 @@ class Problem:
         psf: Kernel,
         settings: Settings,
         operators: OperatorCache | None = None,
+        schedule: Sequence[float] = (),
     ) -> None:
         exposure = expose(image, settings)
         self.data, self.background = exposure.data, exposure.background
@@ -52,12 +62,10 @@ class Problem:
         self.settings = settings
         self.periodic = settings.boundary == "periodic"
         self.dtype = self.data.dtype
-        self._operator = (operators or OperatorCache()).get(psf, self.data.shape, settings)
-        self.blur: Blur = self._operator.blur
+        self.blur = (operators or OperatorCache()).get(psf, self.data.shape, settings)
         self.geometry = self.blur.geometry
         self.threads = self.blur.threads
-        self.schedule: Sequence[float] = ()
-        """Extrapolation factors to use instead of this frame's own, so that tiles agree."""
+        self.schedule = schedule
         self.support = None
         if settings.support is not None:
             self.support = self.extend(frame_array("support", settings.support, image.shape) != 0)
@@ -67,11 +75,9 @@ class Problem:
     @cached_property
     def sensitivity(self) -> Any:
         """h = Hᵀ1 over the valid pixels: the share of each object pixel's light that is seen."""
-        if self.valid is not None:
-            return at_least(self.blur.adjoint(self.valid.astype(self.dtype)), 0)
-        if self.periodic:
-            return 1.0
-        return self._operator.sensitivity
+        if self.valid is None:
+            return self.blur.sensitivity
+        return at_least(self.blur.adjoint(self.valid.astype(self.dtype)), 0)
 
     @cached_property
     def seen(self) -> np.ndarray | None:
@@ -95,16 +101,13 @@ class Problem:
 
     @cached_property
     def level(self) -> float:
-        """The flat start: the mean above the background (Lantéri et al. 2001, eq. 5.1).
-
-        On a frame that is nearly all background, a tenth of the mean excess instead.
-        """
+        """The level of the flat start."""
 
         def excess(rows: slice) -> float:
             return total(at_least(self.data[rows] - part(self.background, rows), 0))
 
-        flux = max(self.flux, 0.1 * sum(self.threads.over(self.data, excess)))
-        return max(flux / self.count, FLOOR)
+        positive_flux = sum(self.threads.over(self.data, excess))
+        return max(flat_start(self.flux, positive_flux, self.count), FLOOR)
 
     def start(self) -> np.ndarray:
         """Return the first estimate: the user's, or a flat one."""

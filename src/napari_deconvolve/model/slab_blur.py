@@ -13,13 +13,27 @@ import numpy as np
 import scipy.fft
 
 from .blur import Blur, Relay, Sink, Source
-from .slabs import SLAB_SIZE, cut, slabs
+from .geometry import Geometry
+from .slabs import SLAB_SIZE, Threads, cut, slabs
 
 
 class SlabBlur(Blur):
-    """The same operator as `Blur`, for two or three dimensions."""
+    """The same operator as `PlainBlur`, for two or three dimensions."""
 
-    _spectrum: np.ndarray
+    def __init__(
+        self, geometry: Geometry, kernel: np.ndarray, dtype: np.dtype, threads: Threads
+    ) -> None:
+        super().__init__(geometry, kernel, dtype, threads)
+        transfer = self._transform(geometry)
+        strength = np.abs(transfer).max(axis=tuple(range(transfer.ndim - 1)))
+        # Below this the transfer function is rounding error.
+        passed = np.flatnonzero(strength > np.finfo(self.dtype).eps * strength[0])[-1] + 1
+        shape = (*transfer.shape[1:-1], passed)
+        columns = transfer[..., :passed].reshape(len(transfer), -1)
+        del transfer
+        self._blocks = cut(math.prod(shape), SLAB_SIZE // 2 // len(columns))
+        self._transfers = {block.start: columns[:, block].copy() for block in self._blocks}
+        self._spectrum: np.ndarray = np.empty((0, *shape), columns.dtype)  # no rows at rest
 
     def apply(self, source: Source, sink: Sink, *, adjoint: bool = False) -> list[Any]:
         start, end = self._shapes(adjoint)
@@ -45,18 +59,6 @@ class SlabBlur(Blur):
     def rest(self) -> None:
         super().rest()
         self._spectrum = self._spectrum[:0].copy()
-
-    def _prepare(self) -> None:
-        transfer = self._transfer_function()
-        strength = np.abs(transfer).max(axis=tuple(range(transfer.ndim - 1)))
-        # Below this the transfer function is rounding error.
-        passed = np.flatnonzero(strength > np.finfo(self.dtype).eps * strength[0])[-1] + 1
-        shape = (*transfer.shape[1:-1], passed)
-        columns = transfer[..., :passed].reshape(len(transfer), -1)
-        del transfer
-        self._blocks = cut(math.prod(shape), SLAB_SIZE // 2 // len(columns))
-        self._transfers = {block.start: columns[:, block].copy() for block in self._blocks}
-        self._spectrum = np.empty((0, *shape), columns.dtype)  # It has rows only while at work.
 
     def _store(self, rows: slice, slab: np.ndarray) -> None:
         """Transform a slab along all axes but the first, into the spectrum."""

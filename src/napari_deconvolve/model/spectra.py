@@ -16,7 +16,6 @@ from scipy import fft
 
 from ..errors import InputError
 from ..settings import Settings
-from .geometry import Geometry
 from .problem import Problem
 
 _TAPERED = 0.15  # of the field, at each end
@@ -26,9 +25,7 @@ _PASSED = 1e-3  # the least |H| that counts as within the cut-off
 
 def transfer_function(problem: Problem, grid: tuple[int, ...]) -> np.ndarray:
     """Return H(u) on a grid."""
-    kernel = problem.psf.kernel
-    placed = Geometry.fit(grid, kernel, problem.psf.origin, True).place(kernel, problem.dtype)
-    return fft.rfftn(placed, workers=problem.threads.count)
+    return problem.blur.transfer(grid)
 
 
 def passband(transfer: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -118,7 +115,7 @@ def object_to_noise(
     problem: Problem, settings: Settings, signal: np.ndarray, grid: tuple[int, ...]
 ) -> np.ndarray:
     """Return the object's power over the noise's, P/P_N, on a grid; P_Hx of (24) is |H|²·P."""
-    passed = np.abs(transfer_function(problem, signal.shape)) ** 2
+    passed = np.abs(problem.blur.transfer(signal.shape)) ** 2
     if settings.spectra is not None:
         return _given(settings.spectra, passed, signal.shape, grid)
     rings, taper = Rings(signal.shape, settings.spacing), Taper(problem)

@@ -10,7 +10,7 @@ from scipy import fft
 from ..model.objective import Objective
 from ..model.problem import Problem
 from ..model.slabs import dot
-from ..model.spectra import Taper, multiplicity, object_to_noise, signal_of, transfer_function
+from ..model.spectra import Taper, multiplicity, object_to_noise, signal_of
 from ..settings import Settings
 from .base import Estimate, Estimates
 
@@ -69,7 +69,7 @@ def _filter(problem: Problem, settings: Settings) -> Generator[None, None, np.nd
     shape, workers = signal.shape, problem.threads.count
     grid = shape if problem.periodic else _padded_grid(problem)
     ratio = object_to_noise(problem, settings, signal, grid)
-    transfer = transfer_function(problem, grid)
+    transfer = problem.blur.transfer(grid)
     passed = np.abs(transfer) ** 2
     complete = problem.periodic and problem.valid is None
     if not complete:

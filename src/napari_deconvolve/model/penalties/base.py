@@ -14,8 +14,7 @@ Offset = tuple[int, ...]
 class Penalty(ABC):
     """A convex function of the object whose gradient splits as V − U, with U, V ≥ 0.
 
-    Methods work on a slab of rows. `value` is called for all rows of an estimate before the
-    others are called for any, so it may keep what they need.
+    Methods keep no state, and several threads call them, each for a slab of rows.
     """
 
     degree = 1
@@ -27,6 +26,9 @@ class Penalty(ABC):
         self.spacing = np.full(len(shape), settings.spacing or 1.0)
         self.axes = [axis for axis, length in enumerate(shape) if length > 1]
         self.spacing /= min(self.spacing[self.axes], default=1)
+        identity = np.eye(len(shape), dtype=int)
+        self.steps = [self.weighted(tuple(identity[axis].tolist())) for axis in self.axes]
+        """The offset to the next pixel along each axis, with 1/distance²."""
 
     @abstractmethod
     def value(self, x: np.ndarray, rows: slice) -> float:
@@ -43,11 +45,6 @@ class Penalty(ABC):
     def diagonal(self, x: np.ndarray) -> Any:
         """Return the Hessian's diagonal, or an estimate that serves a preconditioner."""
         return self.split(x, slice(0, len(x)))[1] / x.clip(1e-30)
-
-    def steps(self) -> list[tuple[Offset, float]]:
-        """Return the offset to the next pixel along each axis, with 1/distance²."""
-        identity = np.eye(len(self.spacing), dtype=int)
-        return [self.weighted(tuple(identity[axis].tolist())) for axis in self.axes]
 
     def weighted(self, offset: Offset) -> tuple[Offset, float]:
         """Pair an offset with 1/distance², in units of the finest spacing."""

@@ -26,29 +26,29 @@ class Hypersurface(EdgePenalty):
     neighbours, and V is x times the sum of the weights (eq. 48).
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        self._steps = self.steps()
-        self._inverse = np.empty(problem.geometry.object_shape, problem.dtype)
-
-    def value(self, x: np.ndarray, rows: slice) -> float:
+    def _length(self, x: np.ndarray, rows: slice) -> np.ndarray:
         length = np.full_like(x[rows], self.delta_squared)
-        for offset, weight in self._steps:
+        for offset, weight in self.steps:
             difference = self.neighbour(x, rows, offset) - x[rows]
             difference *= difference
             length += _scaled(difference, weight)
-        np.sqrt(length, out=length)
-        np.divide(1, length, out=self._inverse[rows])
-        return total(length)
+        return np.sqrt(length, out=length)
+
+    def value(self, x: np.ndarray, rows: slice) -> float:
+        return total(self._length(x, rows))
 
     def split(self, x: np.ndarray, rows: slice) -> tuple[Any, np.ndarray]:
-        inverse = self._inverse[rows]
+        before = (rows.start - 1) % len(x) if self.periodic else max(rows.start - 1, 0)
+        inverses = 1 / np.concatenate(
+            [self._length(x, r) for r in (slice(before, before + 1), rows)]
+        )
+        inverse, own = inverses[1:], slice(1, len(inverses))
         later = np.zeros_like(inverse)
         earlier = np.zeros_like(inverse)
-        weights = sum(weight for _, weight in self._steps) * inverse
-        for offset, weight in self._steps:
+        weights = sum(weight for _, weight in self.steps) * inverse
+        for offset, weight in self.steps:
             later += _scaled(self.neighbour(x, rows, offset), weight)
-            pair = _scaled(self.neighbour(self._inverse, rows, opposite(offset)), weight)
+            pair = _scaled(self.neighbour(inverses, own, opposite(offset)), weight)
             weights += pair
             earlier += pair * self.neighbour(x, rows, opposite(offset))
         later *= inverse
@@ -58,19 +58,20 @@ class Hypersurface(EdgePenalty):
 
     def hessian(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         rows = slice(0, len(x))
+        inverse = 1 / self._length(x, rows)
         terms = [
             (
                 offset,
                 weight,
-                (self.neighbour(x, rows, offset) - x) * self._inverse,
+                (self.neighbour(x, rows, offset) - x) * inverse,
                 self.neighbour(vector, rows, offset) - vector,
             )
-            for offset, weight in self._steps
+            for offset, weight in self.steps
         ]
         along = sum(weight * normal * change for _, weight, normal, change in terms)
         product = np.zeros_like(vector)
         for offset, weight, normal, change in terms:
-            flow = weight * self._inverse * (change - normal * along)
+            flow = weight * inverse * (change - normal * along)
             # At a free boundary the flow that rolls round is zero.
             product += np.roll(flow, offset, range(x.ndim)) - flow
         return product

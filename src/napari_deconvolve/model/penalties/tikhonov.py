@@ -33,18 +33,17 @@ class TikhonovGradient(Penalty):
 
     def value(self, x: np.ndarray, rows: slice) -> float:
         squares = 0.0
-        for offset, weight in self.steps():
+        for offset, weight in self.steps:
             difference = self.neighbour(x, rows, offset) - x[rows]
             squares += weight * dot(difference, difference)
         return squares / 2
 
     def split(self, x: np.ndarray, rows: slice) -> tuple[Any, np.ndarray]:
-        steps = self.steps()
         neighbours = sum(
             weight * (self.neighbour(x, rows, offset) + self.neighbour(x, rows, opposite(offset)))
-            for offset, weight in steps
+            for offset, weight in self.steps
         )
-        return neighbours, 2 * sum(weight for _, weight in steps) * x[rows]
+        return neighbours, 2 * sum(weight for _, weight in self.steps) * x[rows]
 
     def hessian(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         neighbours, own = self.split(vector, slice(0, len(x)))
