@@ -1,11 +1,16 @@
 """Point spread functions: optical models, and measurement from beads and stars."""
 
-from .measured import from_beads, from_stars
-from .microscope import confocal, light_sheet, two_photon, widefield
-from .profiles import gaussian, moffat
-from .pupil import Pupil, retrieve_pupil
-from .size import undersampling, widths
-from .telescope import airy
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .catalogue import model
+    from .measured import from_beads, from_stars
+    from .microscope import confocal, light_sheet, two_photon, widefield
+    from .profiles import gaussian, moffat
+    from .pupil import Pupil, retrieve_pupil
+    from .size import undersampling, widths
+    from .telescope import airy
 
 __all__ = [
     "Pupil",
@@ -15,6 +20,7 @@ __all__ = [
     "from_stars",
     "gaussian",
     "light_sheet",
+    "model",
     "moffat",
     "retrieve_pupil",
     "two_photon",
@@ -22,3 +28,25 @@ __all__ = [
     "widefield",
     "widths",
 ]
+
+_HOMES = {
+    "catalogue": ("model",),
+    "measured": ("from_beads", "from_stars"),
+    "microscope": ("confocal", "light_sheet", "two_photon", "widefield"),
+    "profiles": ("gaussian", "moffat"),
+    "pupil": ("Pupil", "retrieve_pupil"),
+    "size": ("undersampling", "widths"),
+    "telescope": ("airy",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the catalogue can be read without SciPy."""
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,7 +7,7 @@ import scipy
 
 from ..errors import InputError
 from .checks import check_size, real_array
-from .objective import Objective
+from .lens import Lens
 from .origin import peak_index
 from .pedestal import rim_level, rim_noise
 from .sources import box_around
@@ -23,7 +23,7 @@ class BeadStack:
     units of its radius. Pixels of the grid beyond the stack are unknown, not dark.
     """
 
-    def __init__(self, stack: Any, lens: Objective, voxel: tuple[float, ...], diameter: float):
+    def __init__(self, stack: Any, lens: Lens, voxel: tuple[float, ...], diameter: float):
         if max(voxel[1:]) > 2 * lens.nyquist:
             raise InputError(
                 f"Pixels of {max(voxel[1:]):g} µm are too coarse to retrieve this pupil; it needs "

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from ..errors import Cancelled, InputError
+from ..notes import Note
 from .checks import normalised, psf_shape, real_array
 from .sources import Sources, box_around, find_sources
 from .stacking import Cutout, average, cut_out, misfits
@@ -29,7 +30,7 @@ class Measurement:
     psf: np.ndarray
     positions: np.ndarray
     verdicts: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def from_beads(
@@ -127,7 +128,7 @@ def measure(
 
     level = _clipping_level(raw, bad) if saturation is None else saturation
     verdicts = {int(i): _fault(raw, level, sources, i) for i in chosen}
-    notes: list[str] = []
+    notes: list[Note] = []
     _mark_crowded(sources, verdicts, notes)
 
     cutouts: dict[int, Cutout] = {}
@@ -154,7 +155,8 @@ def measure(
             "from its edges, or use a model of the PSF."
         )
     summary = f"Averaged {len(cutouts)} of {len(verdicts)} sources"
-    notes.insert(0, summary + (f"; left out: {rejected}." if rejected else "."))
+    summary += f"; left out: {rejected}." if rejected else "."
+    notes.insert(0, Note("psf-sources", summary))
     psf = average(list(cutouts.values()))[tuple(slice(n) for n in size)]
     positions = [cutouts[i].centre if i in cutouts else sources.positions[i] for i in verdicts]
     return Measurement(
@@ -228,7 +230,7 @@ def _fault(raw: np.ndarray, saturation: float, sources: Sources, index: int) -> 
     return USED
 
 
-def _mark_crowded(sources: Sources, verdicts: dict[int, str], notes: list[str]) -> None:
+def _mark_crowded(sources: Sources, verdicts: dict[int, str], notes: list[Note]) -> None:
     """Reject sources with a bright neighbour, but keep a few even of a dense field."""
     crowding = {}
     for i in (i for i, verdict in verdicts.items() if verdict == USED):
@@ -244,7 +246,11 @@ def _mark_crowded(sources: Sources, verdicts: dict[int, str], notes: list[str]) 
     if ranked and ranked[least - 1] > limit:
         limit = ranked[least - 1]
         notes.append(
-            "Few sources are isolated, so the least crowded were used with their neighbours "
-            "masked; look at the PSF before relying on it."
+            Note(
+                "psf-crowded",
+                "Few sources are isolated, so the least crowded were used with their neighbours "
+                "masked; look at the PSF before relying on it.",
+                warning=True,
+            )
         )
     verdicts.update({i: "crowded" for i, value in crowding.items() if value > limit})

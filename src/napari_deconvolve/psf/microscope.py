@@ -7,7 +7,7 @@ import scipy
 
 from ..errors import InputError
 from .checks import PerAxis, count_axes, normalised, number, per_axis, psf_shape
-from .objective import Objective
+from .lens import Lens
 from .pixels import centres, pixel_nodes
 
 Shape = int | Sequence[int] | None
@@ -58,7 +58,7 @@ def widefield(
     >>> widefield(na=1.4, wavelength=0.52, immersion_index=1.515, spacing=(0.1, 0.1)).shape
     (57, 57)
     """
-    lens = Objective.checked(na, wavelength, immersion_index, sample_index, depth)
+    lens = Lens.checked(na, wavelength, immersion_index, sample_index, depth)
     reach = 8 * lens.axial_width
     return _render(_pattern(lens), lens, spacing, shape, reach, _cone_radius(lens, reach))
 
@@ -97,9 +97,9 @@ def confocal(
     ...          spacing=(0.15, 0.05, 0.05)).ndim
     3
     """
-    lens = Objective.checked(na, wavelength, immersion_index, sample_index, depth)
+    lens = Lens.checked(na, wavelength, immersion_index, sample_index, depth)
     excitation = number("excitation", excitation)
-    laser = Objective.checked(na, excitation, immersion_index, sample_index, depth)
+    laser = Lens.checked(na, excitation, immersion_index, sample_index, depth)
     pinhole = number("pinhole", pinhole, zero=True)
     if pinhole > 20:
         raise InputError(f"pinhole is {pinhole:g}; give its diameter in Airy units, up to 20.")
@@ -151,7 +151,7 @@ def two_photon(
     >>> two_photon(na=1.0, wavelength=0.92, immersion_index=1.33, spacing=(0.5, 0.2, 0.2)).ndim
     3
     """
-    lens = Objective.checked(na, wavelength, immersion_index, sample_index, depth)
+    lens = Lens.checked(na, wavelength, immersion_index, sample_index, depth)
 
     def profile(z: np.ndarray, radii: np.ndarray) -> np.ndarray:
         return _pattern(lens)(z, radii) ** 2
@@ -190,7 +190,7 @@ def light_sheet(
     ...             spacing=(0.5, 0.16, 0.16)).ndim
     3
     """
-    lens = Objective.checked(na, wavelength, immersion_index, sample_index, depth)
+    lens = Lens.checked(na, wavelength, immersion_index, sample_index, depth)
     thickness = number("thickness", thickness)
 
     def profile(z: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -200,18 +200,18 @@ def light_sheet(
     return _render(profile, lens, spacing, shape, reach, _cone_radius(lens, 0.7 * reach))
 
 
-def _pattern(lens: Objective) -> Profile:
+def _pattern(lens: Lens) -> Profile:
     return lambda z, radii: lens.intensity(lens.focus + z, radii)
 
 
-def _cone_radius(lens: Objective, defocus: float) -> float:
+def _cone_radius(lens: Lens, defocus: float) -> float:
     """The radius that holds most of the light at this distance from focus."""
     slope = min(np.tan(np.arcsin(lens.na / lens.immersion_index)), 1.2)
     return float(slope * defocus + 4 * lens.airy_radius)
 
 
 def _render(
-    profile: Profile, lens: Objective, spacing: PerAxis, shape: Shape, axial: float, lateral: float
+    profile: Profile, lens: Lens, spacing: PerAxis, shape: Shape, axial: float, lateral: float
 ) -> np.ndarray:
     """Turn a profile about the axis and integrate it over pixels.
 

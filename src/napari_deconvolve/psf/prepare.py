@@ -1,16 +1,20 @@
 """From whatever a user has as a PSF to the kernel of the blur, with a note for each change."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..notes import Note
 from .checks import PerAxis, check_size, per_axis, real_array
 from .origin import core_centre, lit_box, wrapped_axes
 from .pedestal import find_pedestal, rim_noise, without_noise
 from .resample import resample
+
+if TYPE_CHECKING:
+    from .measured import Measurement
 
 _NEGLIGIBLE_FLUX = 1e-7
 _SAME_PIXEL = 0.55
@@ -21,12 +25,17 @@ class PreparedPsf:
     """A non-negative float64 kernel of sum 1, the index of its origin, and what was changed.
 
     `chosen_origin` refers to the PSF as given; passed back as `origin`, it gives the same kernel.
+    A PSF that was computed for an image has a one-line `summary`, the numbers that were `found`,
+    and the `measurement` of its stars or beads.
     """
 
     kernel: np.ndarray
     origin: tuple[int, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     chosen_origin: str | tuple[int, ...] = "middle"
+    summary: str = ""
+    found: Mapping[str, float] = field(default_factory=dict)
+    measurement: "Measurement | None" = None
 
     @property
     def varies(self) -> bool:
@@ -65,7 +74,7 @@ def prepare(
     spacing, psf_spacing : float or sequence of float, optional
         The voxel sizes of the image and of the PSF, in one unit.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     kernel, unit, counts = _checked(psf)
     given = _given_origin(origin, kernel.shape)
 
@@ -77,7 +86,12 @@ def prepare(
     ):
         roll[wrapped] = shape[wrapped] // 2
         kernel = np.fft.fftshift(kernel, wrapped)
-        notes.append("The PSF has its origin in the corner and wraps round; it was centred.")
+        notes.append(
+            Note(
+                "psf-wrapped",
+                "The PSF has its origin in the corner and wraps round; it was centred.",
+            )
+        )
 
     kernel = _cleaned(kernel, unit, counts, notes)
     index = _automatic_origin(kernel, notes) if given is None else _index((given + roll) % shape)
@@ -89,13 +103,20 @@ def prepare(
         centre = np.where(zoom == 1, index, _exact_origin(kernel, index))
         kernel, index = resample(kernel, list(centre), list(zoom))
         notes.append(
-            f"The PSF was resampled to the image's pixel size, from {_size(old_shape)} to "
-            f"{_size(kernel.shape)} pixels, with its flux kept."
+            Note(
+                "psf-resampled",
+                f"The PSF was resampled to the image's pixel size, from {_size(old_shape)} to "
+                f"{_size(kernel.shape)} pixels, with its flux kept.",
+            )
         )
         if kernel.max() > 0.99 * kernel.sum():
             notes.append(
-                "The resampled PSF lies within one pixel and so blurs nothing; check that "
-                "psf_spacing and spacing have the same units."
+                Note(
+                    "psf-one-pixel",
+                    "The resampled PSF lies within one pixel and so blurs nothing; check that "
+                    "psf_spacing and spacing have the same units.",
+                    warning=True,
+                )
             )
 
     kernel, index = _trimmed(kernel, index, notes)
@@ -139,12 +160,16 @@ def _given_origin(origin: Any, shape: tuple[int, ...]) -> tuple[int, ...] | None
     return _index(index)
 
 
-def _cleaned(kernel: np.ndarray, unit: float, counts: bool, notes: list[str]) -> np.ndarray:
+def _cleaned(kernel: np.ndarray, unit: float, counts: bool, notes: list[Note]) -> np.ndarray:
     """The kernel without pedestal and negative pixels."""
     pedestal = find_pedestal(kernel, counts=counts)
     if pedestal:
         kernel = kernel - pedestal
-        notes.append(f"A pedestal of {pedestal * unit:.4g} was subtracted from the PSF.")
+        notes.append(
+            Note(
+                "psf-pedestal", f"A pedestal of {pedestal * unit:.4g} was subtracted from the PSF."
+            )
+        )
     negative = kernel < -_NEGLIGIBLE_FLUX * kernel.max()
     if not negative.any():
         return np.maximum(kernel, 0)
@@ -158,18 +183,24 @@ def _cleaned(kernel: np.ndarray, unit: float, counts: bool, notes: list[str]) ->
         )
     if deficit > 0.005 and 0 < noise < 0.2 * kernel.max():
         notes.append(
-            f"The PSF has {negative.sum():,} negative pixels and noise of {noise * unit:.3g}; "
-            "its faint wings were smoothed, and set to zero where lost in the noise."
+            Note(
+                "psf-noisy",
+                f"The PSF has {negative.sum():,} negative pixels and noise of {noise * unit:.3g}; "
+                "its faint wings were smoothed, and set to zero where lost in the noise.",
+            )
         )
         return without_noise(kernel, noise)
     notes.append(
-        f"{negative.sum():,} negative pixels of the PSF, {100 * deficit:.2g}% of its flux, "
-        "were set to zero."
+        Note(
+            "psf-negative",
+            f"{negative.sum():,} negative pixels of the PSF, {100 * deficit:.2g}% of its flux, "
+            "were set to zero.",
+        )
     )
     return np.maximum(kernel, 0)
 
 
-def _automatic_origin(kernel: np.ndarray, notes: list[str]) -> tuple[int, ...]:
+def _automatic_origin(kernel: np.ndarray, notes: list[Note]) -> tuple[int, ...]:
     middle = np.array(kernel.shape) // 2
     centre = core_centre(kernel)
     if centre is None:
@@ -180,8 +211,11 @@ def _automatic_origin(kernel: np.ndarray, notes: list[str]) -> tuple[int, ...]:
     index = _index(np.where(np.abs(centre - middle) < _SAME_PIXEL, middle, centre + 0.501))
     if index != _index(middle):
         notes.append(
-            f"The PSF's core is at {index}, not at its middle {_index(middle)}; the core was "
-            "taken as its origin, so that the result is not shifted."
+            Note(
+                "psf-off-centre",
+                f"The PSF's core is at {index}, not at its middle {_index(middle)}; the core was "
+                "taken as its origin, so that the result is not shifted.",
+            )
         )
     return index
 
@@ -215,7 +249,7 @@ def _zoom(spacing: PerAxis | None, psf_spacing: PerAxis | None, ndim: int) -> np
 
 
 def _trimmed(
-    kernel: np.ndarray, origin: tuple[int, ...], notes: list[str]
+    kernel: np.ndarray, origin: tuple[int, ...], notes: list[Note]
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """The kernel without outer slices of negligible flux, and its origin's new index."""
     allowed = _NEGLIGIBLE_FLUX * kernel.sum()
@@ -228,8 +262,11 @@ def _trimmed(
     trimmed = kernel[tuple(box)]
     if trimmed.shape != kernel.shape:
         notes.append(
-            f"The PSF was trimmed from {_size(kernel.shape)} to {_size(trimmed.shape)} pixels; "
-            "the rest held no light."
+            Note(
+                "psf-trimmed",
+                f"The PSF was trimmed from {_size(kernel.shape)} to {_size(trimmed.shape)} pixels; "
+                "the rest held no light.",
+            )
         )
     return trimmed, tuple(i - side.start for i, side in zip(origin, box, strict=True))
 

@@ -14,7 +14,7 @@ import scipy
 from ..errors import InputError
 from .bead_stack import BeadStack
 from .checks import PerAxis, normalised, number, per_axis
-from .objective import Objective
+from .lens import Lens
 from .zernike import polynomial
 
 _PHASE_TERMS = 37  # Up to third-order spherical aberration.
@@ -94,7 +94,7 @@ def retrieve_pupil(
     # The solvers are slow to import, and no other PSF needs them.
     from ..solvers.extrapolation import EXTRAPOLATIONS, Extrapolator
 
-    lens = Objective.checked(na, wavelength, immersion_index)
+    lens = Lens.checked(na, wavelength, immersion_index)
     if not isinstance(iterations, int | np.integer) or iterations < 1:
         raise InputError(f"iterations is {iterations!r}; give a whole number of 1 or more.")
     if acceleration is not None and acceleration not in EXTRAPOLATIONS:

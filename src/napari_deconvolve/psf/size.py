@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
+from ..notes import Note
 from .checks import PerAxis, per_axis, real_array
 from .origin import line_through, peak_index
 
@@ -40,7 +41,7 @@ def widths(psf: Any, *, spacing: PerAxis | None = None) -> tuple[float, ...]:
     return tuple(_width(line) * step for line, step in zip(lines, pixel, strict=True))
 
 
-def undersampling(psf: Any) -> str | None:
+def undersampling(psf: Any) -> Note | None:
     """A warning if the core of a PSF spans under two pixels, as Nyquist sampling would give.
 
     Parameters
@@ -64,9 +65,10 @@ def undersampling(psf: Any) -> str | None:
     narrow = [f"{w:.1f} in {name}" for name, w in zip(names, found, strict=False) if w < 1.95]
     if not narrow:
         return None
-    return (
+    return Note(
+        "psf-undersampled",
         f"Undersampled: the PSF should be 2 pixels wide but is {', '.join(narrow)}. "
-        "Deconvolution will remove haze but add little detail there."
+        "Deconvolution will remove haze but add little detail there.",
     )
 
 

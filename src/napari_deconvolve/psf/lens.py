@@ -13,7 +13,7 @@ _MAX_PUPIL_SAMPLES = 6000
 
 
 @dataclass(frozen=True)
-class Objective:
+class Lens:
     """An objective at one wavelength, looking at a point `depth` into the sample.
 
     Lengths are in micrometres. The cover slip and the immersion are those it was designed for.
@@ -33,7 +33,7 @@ class Objective:
         immersion_index: float,
         sample_index: float | None = None,
         depth: float = 0.0,
-    ) -> "Objective":
+    ) -> "Lens":
         """An objective from a user's numbers, or an `InputError`."""
         na = number("na", na)
         wavelength = number("wavelength", wavelength)
