@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from astropy.wcs import WCS, DistortionLookupTable
 
-from napari_deconvolve import InputError, Settings, read, write
+from napari_deconvolve import InputError, Result, Settings, read, write
 from napari_deconvolve.io.files import read_all
+from napari_deconvolve.io.fits.nddata import observe_nddata
 from napari_deconvolve.io.saving import write_all
 
 RAMP = np.arange(48).reshape(6, 8)
@@ -166,3 +168,25 @@ def test_a_table_is_no_image(tmp_path):
     fits.BinTableHDU(np.zeros(3, [("flux", "f4")])).writeto(tmp_path / "catalogue.fits")
     with pytest.raises(InputError, match="holds no image, only tables"):
         read(tmp_path / "catalogue.fits")
+
+
+def test_a_result_needs_no_like_to_keep_its_sky(saved, tmp_path):
+    source = read(saved(**SKY))
+    result = Result(RAMP / 2, 1, "", {}, Settings(), observation=source._replace(data=None))
+    np.testing.assert_array_equal(sky(write(tmp_path / "a.fits", result)), sky(saved(**SKY)))
+    stored = read(write(tmp_path / "a.zarr", result))
+    assert (stored.spacing, stored.unit) == (pytest.approx((2, 1)), "arcsec")
+    assert stored.header == source.header
+
+
+def test_ccd_data_is_described_like_its_file(saved, tmp_path):
+    path = saved(**SKY, BUNIT="adu", GAIN=2.5)
+    ccd = CCDData.read(path)
+    ccd.mask, ccd.uncertainty = RAMP == 5, StdDevUncertainty(np.full(RAMP.shape, 3.0))
+    image = observe_nddata(ccd)
+    assert (image.axes, image.unit, image.camera) == ("YX", "arcsec", {"gain": 2.5})
+    assert image.spacing == pytest.approx((2, 1))
+    assert np.array_equal(image.mask, RAMP == 5)
+    assert np.array_equal(image.variance, np.full(RAMP.shape, 9))
+    np.testing.assert_allclose(sky(write(tmp_path / "a.fits", image)), sky(path), rtol=1e-12)
+    assert observe_nddata(NDData(RAMP, meta={"GAIN": 3, "log": [1]})).camera == {"gain": 3}

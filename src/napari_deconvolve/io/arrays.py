@@ -1,27 +1,16 @@
-"""Array-valued settings, such as a mask, in a recipe.
-
-A small array is embedded, a large one lies in an NPY file beside the recipe, and where neither is
-possible only its fingerprint is kept, which loading refuses to ignore.
-"""
-
-from __future__ import annotations
+"""Arrays, such as a mask, as JSON."""
 
 import base64
 import hashlib
 import math
 import zlib
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..data.observation import Observation
 from ..errors import InputError
-from .atomic import atomic_path
-from .files import read
 from .pixels import write_raw
-from .plain import write_npy
 
 MAX_EMBEDDED_BYTES = 2**27  # before compression
 _TYPES = ("bool", *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)))
@@ -38,13 +27,13 @@ def fingerprint(array: Any) -> str:
     """The SHA-256 of the values, little-endian in C order."""
 
     digest = hashlib.sha256()
-    write_raw(SimpleNamespace(write=digest.update), array, _stored_type(array))
+    write_raw(SimpleNamespace(write=digest.update), array, stored_type(array))
     return digest.hexdigest()
 
 
 def packed(array: Any, most: int) -> str | None:
     """The values compressed with zlib, in base 64; None if that is longer than `most`."""
-    dtype = _stored_type(array)
+    dtype = stored_type(array)
     if math.prod(array.shape) * dtype.itemsize > MAX_EMBEDDED_BYTES:
         return None
     raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
@@ -57,46 +46,14 @@ def packed(array: Any, most: int) -> str | None:
     return text if len(text) <= most else None
 
 
-def describe(array: Any, most: int, beside: Path | None, name: str) -> dict[str, Any]:
-    """The JSON form of an array; one that needs more than `most` characters goes `beside`."""
-    entry: dict[str, Any] = {"shape": [int(n) for n in array.shape]}
-    entry["dtype"] = _stored_type(array).name
-    if (text := packed(array, most)) is not None:
-        return entry | {"zlib_base64": text}
-    entry["sha256"] = fingerprint(array)
-    if beside is not None:
-        # Named by its content, it cannot replace what an earlier recipe refers to.
-        file = beside.with_name(f"{beside.stem}.{name}.{entry['sha256'][:8]}.npy")
-        with atomic_path(file, overwrite=True) as temporary:
-            write_npy(temporary, Observation(array, "", None, {}), _stored_type(array))
-        entry["file"] = file.name
-    return entry
+def to_json(array: Any, most: int) -> dict[str, Any]:
+    """An array's values if they fit in `most` characters, and otherwise their fingerprint."""
+    entry = {"shape": [int(n) for n in array.shape], "dtype": stored_type(array).name}
+    text = packed(array, most)
+    return entry | ({"sha256": fingerprint(array)} if text is None else {"zlib_base64": text})
 
 
-def restore(entry: dict[str, Any], folder: Path | None, name: str) -> np.ndarray:
-    """The array that `describe` stood for."""
-    if unknown := entry.keys() - {"shape", "dtype", "zlib_base64", "sha256", "file"}:
-        raise InputError(f"The array {name} has the unknown key {min(unknown)!r}. Remove it.")
-    if "zlib_base64" in entry:
-        return _unpacked(entry, name)
-    if not isinstance(entry.get("file"), str) or folder is None:
-        raise InputError(
-            f"The run used an array for {name} that was too large to record. Give {name} again "
-            f"beside the recipe ({name}=..., or --{name} on the command line)."
-        )
-    file = folder / entry["file"]
-    if not file.exists():
-        raise InputError(f"The array {name} is kept in {file}, which is missing. Put it back.")
-    array = read(file).data
-    if "sha256" in entry and fingerprint(array) != entry["sha256"]:
-        raise InputError(
-            f"{file} is not the {name} that the recipe was saved with. Put the original back, or "
-            "remove its sha256 from the recipe."
-        )
-    return np.asarray(array)
-
-
-def _unpacked(entry: dict[str, Any], name: str) -> np.ndarray:
+def unpacked(entry: dict[str, Any], name: str) -> np.ndarray:
     shape, kind = entry.get("shape"), entry.get("dtype")
     broken = InputError(f"The array {name} in the recipe is damaged. Save the recipe again.")
     if kind not in _TYPES or not isinstance(shape, list):
@@ -120,6 +77,6 @@ def _unpacked(entry: dict[str, Any], name: str) -> np.ndarray:
         raise broken from None
 
 
-def _stored_type(array: Any) -> np.dtype[Any]:
+def stored_type(array: Any) -> np.dtype[Any]:
     dtype = np.dtype(array.dtype)
     return np.dtype(dtype.name if dtype.name in _TYPES else "float64").newbyteorder("<")

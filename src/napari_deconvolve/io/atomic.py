@@ -1,7 +1,5 @@
 """Saving so that a file is either whole or absent."""
 
-from __future__ import annotations
-
 import glob
 import os
 import secrets
@@ -21,10 +19,7 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
     path = Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Make it, or save elsewhere.")
-    if not overwrite and os.path.lexists(path):
-        raise _exists(path)
+    check_target(path, overwrite=overwrite)
     temporary = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}{_UNFINISHED}")
     try:
         yield temporary
@@ -42,6 +37,15 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
         temporary.unlink(missing_ok=True)
 
 
+def check_target(path: Path, *, overwrite: bool) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Make it, or save elsewhere.")
+    if not overwrite and os.path.lexists(path):
+        raise InputError(
+            f"{path} exists. Choose another name, or pass overwrite=True to replace it."
+        )
+
+
 def remove_unfinished(path: Path) -> None:
     """Delete what a killed process left while it was saving `path`."""
     for leftover in path.parent.glob(f"{glob.escape(_prefix(path))}{'?' * 8}{_UNFINISHED}"):
@@ -57,10 +61,5 @@ def _publish_new(temporary: Path, path: Path) -> None:
     try:
         os.link(temporary, path)
     except OSError:  # the name is taken, or the file system has no hard links
-        if os.path.lexists(path):
-            raise _exists(path) from None
+        check_target(path, overwrite=False)
         temporary.replace(path)
-
-
-def _exists(path: Path) -> InputError:
-    return InputError(f"{path} exists. Choose another name, or pass overwrite=True to replace it.")

@@ -1,7 +1,5 @@
 """Reading images, by the extension of their name."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -9,21 +7,13 @@ from pathlib import Path
 
 from ..data.observation import Observation
 from ..errors import InputError
+from .description import noted
+from .formats import FORMATS, extension, format_of, function, stem
 from .pixels import StoredPixels, naming
 from .planes import natural_order, stacked
 
 PathLike = str | os.PathLike[str]
 
-_FITS = (".fits", ".fit", ".fts")
-# Longer extensions come before their endings.
-_FORMATS = {
-    **{name + packing: "FITS" for packing in (".gz", ".fz", "") for name in _FITS},
-    ".fz": "FITS",
-    **dict.fromkeys((".ome.tif", ".ome.tiff", ".tif", ".tiff"), "TIFF"),
-    **dict.fromkeys((".ome.zarr", ".zarr"), "Zarr"),
-    ".npy": "NPY",
-    ".png": "PNG",
-}
 # Extensions that go with an image without being one of the sky.
 _AUXILIARY = {"ERR", "ERROR", "DQ", "WHT", "WEIGHT", "CTX", "CON", "MASK", "VAR", "VARIANCE"}
 _AUXILIARY |= {"IVAR", "UNCERT", "SAMP", "TIME", "AREA", "BPM", "FLAGS", "STAT", "PSF"}
@@ -73,15 +63,11 @@ def inspect(path: PathLike) -> list[Observation]:
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     with naming(path):
         images = _inspect(path)
-    common: dict[str, object] = {"path": str(path.absolute())}
     names = tuple(image.metadata.get("name", stem(path)) for image in images)
-    if len(images) == 1:
-        common |= {"name": stem(path), "parts": names}
-        return [images[0]._replace(metadata=images[0].metadata | common)]
-    return [
-        image._replace(metadata={**image.metadata, **common, "part": part, "parts": names})
-        for part, image in enumerate(images)
-    ]
+    for part, image in enumerate(images):
+        image.metadata.update({"part": part} if len(images) > 1 else {"name": stem(path)})
+        image.metadata.update(path=str(path.absolute()), parts=names)
+    return images
 
 
 def loaded(image: Observation, *, lazy: bool = False) -> Observation:
@@ -97,11 +83,8 @@ def choose(images: Sequence[Observation], part: int | str | None) -> Observation
     listing = ", ".join(f"{position} ({name})" for position, name in enumerate(names))
     if part is None:
         first = science(images)[0]
-        if len(images) == 1:
-            return first
-        note = f"The file holds the parts {listing}; {first.metadata['name']} was read."
-        notes = (*first.metadata.get("notes", ()), note)
-        return first._replace(metadata={**first.metadata, "notes": notes})
+        text = f"The file holds the parts {listing}; {first.metadata['name']} was read."
+        return first if len(images) == 1 else noted(first, "several-parts", text)
     for position, name in enumerate(names):
         if str(part).upper() in (str(position), name.upper(), name.upper().split(",")[0]):
             return images[position]
@@ -117,31 +100,10 @@ def science(images: Sequence[Observation]) -> list[Observation]:
     return [image for image in images if not is_auxiliary(image)] or list(images)
 
 
-def extension(path: Path) -> str:
-    """The ending that gives a file's format, in lower case; empty if we do not know it."""
-    return next((ending for ending in _FORMATS if path.name.lower().endswith(ending)), "")
-
-
-def stem(path: Path) -> str:
-    """A file's name without its extension."""
-    name = path.name or path.resolve().name
-    return name[: len(name) - len(extension(path))] or name
-
-
-def format_of(path: Path) -> str | None:
-    """FITS, TIFF, Zarr, NPY or PNG; None for anything else, such as a folder of planes."""
-    if path.is_dir():
-        marked = any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
-        return "Zarr" if marked or extension(path).endswith(".zarr") else None
-    return _FORMATS.get(extension(path))
-
-
 def images_in(folder: Path) -> list[Path]:
     """The images directly in a folder, in natural order, without hidden files."""
     visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(
-        (path for path in visible if extension(path) and format_of(path)), key=natural_order
-    )
+    return sorted((one for one in visible if extension(one) and format_of(one)), key=natural_order)
 
 
 def inspect_stack(paths: Sequence[Path]) -> Observation:
@@ -170,28 +132,14 @@ def one_of_each_set(paths: Iterable[Path]) -> list[Path]:
 
 
 def _inspect(path: Path) -> list[Observation]:
-    kind = format_of(path)
-    if kind == "FITS":
-        from .fits_reader import inspect_fits
-
-        return inspect_fits(path)
-    if kind == "TIFF":
-        from .tiff_reader import inspect_tiff
-
-        return inspect_tiff(path)
-    if kind == "Zarr":
-        from .zarr import read_zarr
-
-        return [read_zarr(path)]
-    if kind in ("NPY", "PNG"):
-        from .plain import inspect_npy, inspect_png
-
-        return inspect_npy(path) if kind == "NPY" else inspect_png(path)
+    if kind := format_of(path):
+        return function(FORMATS[kind].reader, "inspect")(path)
+    known = ", ".join(FORMATS)
     if not path.is_dir():
         raise InputError(
-            f"{path} is not named as a FITS, TIFF, NPY or PNG file. Convert it to OME-TIFF, or "
-            "open it in napari with a reader plugin for its format."
+            f"{path} is not named as a file of a known format ({known}). Convert it to OME-TIFF, "
+            "or open it in napari with a reader plugin for its format."
         )
     if not (planes := [plane for plane in images_in(path) if plane.is_file()]):
-        raise InputError(f"The folder {path} holds no FITS, TIFF, NPY or PNG file.")
+        raise InputError(f"The folder {path} holds no file of a known format ({known}).")
     return [inspect_stack(planes)]

@@ -1,7 +1,5 @@
 """Pixels on disk: promised by a header, checked against limits, and moved in blocks."""
 
-from __future__ import annotations
-
 import io
 import math
 from collections.abc import Callable, Iterator
@@ -77,7 +75,7 @@ class StoredPixels:
             )
         return self[tuple(slice(0, n) for n in self.shape)]
 
-    def reshaped(self, shape: tuple[int, ...]) -> StoredPixels | None:
+    def reshaped(self, shape: tuple[int, ...]) -> "StoredPixels | None":
         """The same pixels with axes of length 1 added, or leading axes split; None if not so."""
         if shape == self.shape:
             return self

@@ -1,7 +1,5 @@
 """Files of one shape, read as one stack."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -11,6 +9,7 @@ import numpy as np
 
 from ..data.observation import Observation, described, steps
 from ..errors import InputError
+from .description import noting_missing_step
 from .pixels import StoredPixels, Window
 
 
@@ -43,10 +42,8 @@ def stacked(folder: Path, planes: Sequence[Observation]) -> Observation:
     }
     known = steps(first) if "pixel_size" in metadata else {}
     metadata["axes_guessed"] = True
-    if letter == "Z" and known:
-        note = "The files give the pixel size, but not the step between planes."
-        metadata["notes"] = (*metadata.get("notes", ()), note)
-    return described(pixels, letter + first.axes, known, metadata.get("unit"), metadata)
+    stack = described(pixels, letter + first.axes, known, metadata.get("unit"), metadata)
+    return noting_missing_step(stack)
 
 
 def _fetch(sources: Sequence[StoredPixels], window: Window) -> np.ndarray:

@@ -1,27 +1,25 @@
-"""Recipes: settings as JSON, in a file of their own, a result's header or a layer's metadata."""
-
-from __future__ import annotations
+"""Saving and loading recipes: settings as JSON, in a file of their own or in a result."""
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..data.observation import Observation
 from ..errors import InputError
 from ..settings import ARRAY_FIELDS, Settings
-from ..version import __version__
-from . import arrays
+from . import arrays, npy
 from .atomic import atomic_path
-from .files import PathLike, format_of, inspect
+from .description import RECIPE_FORMAT, RECIPE_VERSION, recipe_of, recipe_to_json
+from .files import PathLike, inspect, read
+from .formats import format_of
 
-FORMAT = "napari-deconvolve recipe"
-FORMAT_VERSION = 1
 MAX_RECIPE_BYTES = 2**24
 _KEYS = ("format", "format_version", "software_version", "comment", "settings")
-# The most characters that one array may take.
-_IN_A_RECIPE, _IN_A_HEADER = 2**19, 2**14
+_MOST_ARRAY_CHARACTERS = 2**19
 
 
 def save_recipe(path: PathLike, settings: Settings, *, overwrite: bool = False) -> Path:
@@ -50,7 +48,7 @@ def save_recipe(path: PathLike, settings: Settings, *, overwrite: bool = False) 
     if format_of(path):
         raise InputError(f"{path} is named as an image. End a recipe's name with .json.")
     with atomic_path(path, overwrite=overwrite) as temporary:
-        document = recipe_to_json(recipe_of(settings), beside=path)
+        document = recipe_to_json(recipe_of(settings), partial(_stored, path))
         temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
     return path
 
@@ -95,38 +93,42 @@ def load_fields(path: PathLike, overrides: Mapping[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def recipe_of(settings: Settings) -> dict[str, Any]:
-    """The recipe as a dict that holds arrays by reference."""
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "software_version": __version__,
-        "settings": {name: _plain(value) for name, value in settings.changed().items()},
-    }
-
-
 def settings_of(recipe: Any, **overrides: Any) -> Settings:
     """The settings of a recipe in a dict, in either form."""
     return Settings().replace(**_fields(recipe, None, overrides))
 
 
-def recipe_to_json(recipe: Mapping[str, Any], *, beside: Path | None = None) -> dict[str, Any]:
-    """A recipe with its arrays in JSON form: for a header, or for the recipe file `beside`."""
+def _stored(recipe: Path, name: str, array: Any) -> dict[str, Any]:
+    """Embed a small array, and save a large one as an NPY file beside the recipe."""
+    entry = arrays.to_json(array, _MOST_ARRAY_CHARACTERS)
+    if "sha256" in entry:
+        # Named by its content, it cannot replace what an earlier recipe refers to.
+        entry["file"] = f"{recipe.stem}.{name}.{entry['sha256'][:8]}.npy"
+        image = Observation(array, "", None, {})
+        npy.save(recipe.with_name(entry["file"]), [image], arrays.stored_type(array), True)
+    return entry
 
-    def encode(name: str, value: Any) -> Any:
-        if arrays.is_array(value):
-            return arrays.describe(value, _IN_A_RECIPE if beside else _IN_A_HEADER, beside, name)
-        return [encode(name, item) for item in value] if isinstance(value, list) else value
 
-    return {**recipe, "settings": {n: encode(n, v) for n, v in recipe["settings"].items()}}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.dtype):
-        return value.name
-    return value.item() if getattr(value, "shape", None) == () else value
+def _restored(entry: dict[str, Any], folder: Path | None, name: str) -> np.ndarray:
+    if unknown := entry.keys() - {"shape", "dtype", "zlib_base64", "sha256", "file"}:
+        raise InputError(f"The array {name} has the unknown key {min(unknown)!r}. Remove it.")
+    if "zlib_base64" in entry:
+        return arrays.unpacked(entry, name)
+    if not isinstance(entry.get("file"), str) or folder is None:
+        raise InputError(
+            f"The run used an array for {name} that was too large to record. Give {name} again "
+            f"beside the recipe ({name}=..., or --{name} on the command line)."
+        )
+    file = folder / entry["file"]
+    if not file.exists():
+        raise InputError(f"The array {name} is kept in {file}, which is missing. Put it back.")
+    array = read(file).data
+    if "sha256" in entry and arrays.fingerprint(array) != entry["sha256"]:
+        raise InputError(
+            f"{file} is not the {name} that the recipe was saved with. Put the original back, or "
+            "remove its sha256 from the recipe."
+        )
+    return np.asarray(array)
 
 
 def _parse(path: Path) -> Any:
@@ -170,7 +172,7 @@ def _fields(document: Any, folder: Path | None, overrides: Mapping[str, Any]) ->
 
     def decode(name: str, value: Any) -> Any:
         if isinstance(value, dict) and name in (*ARRAY_FIELDS, "spectra"):
-            return arrays.restore(value, folder, name)
+            return _restored(value, folder, name)
         if isinstance(value, list) and name == "spectra":
             return tuple(decode(name, item) if isinstance(item, dict) else item for item in value)
         return value
@@ -183,17 +185,17 @@ def _check_envelope(document: Any) -> None:
     layout = 'A recipe is {"format_version": 1, "settings": {...}}.'
     if not isinstance(document, Mapping):
         raise InputError(f"This is not a recipe. {layout}")
-    if (named := document.get("format", FORMAT)) != FORMAT:
-        raise InputError(f"Its format is {named!r:.80}, and that of a recipe is {FORMAT!r}.")
+    if (named := document.get("format", RECIPE_FORMAT)) != RECIPE_FORMAT:
+        raise InputError(f"Its format is {named!r:.80}, and that of a recipe is {RECIPE_FORMAT!r}.")
     version = document.get("format_version")
-    if isinstance(version, int | float) and version > FORMAT_VERSION:
+    if isinstance(version, int | float) and version > RECIPE_VERSION:
         raise InputError(
             f"The recipe has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade napari-deconvolve."
+            f"{RECIPE_VERSION}. Upgrade napari-deconvolve."
         )
     if unknown := [key for key in document if key not in _KEYS]:
         raise InputError(f"The recipe has the unknown key {unknown[0]!r}. {layout}")
-    if version != FORMAT_VERSION or isinstance(version, bool):
+    if version != RECIPE_VERSION or isinstance(version, bool):
         raise InputError(f"The recipe's format_version is {version!r}, not the number 1. {layout}")
     if not isinstance(document.get("settings"), Mapping):
         raise InputError(f"The recipe has no settings. {layout}")

@@ -1,7 +1,5 @@
 """Writing images, in the format that their name asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,21 +10,23 @@ from ..data.observation import OPTICS_KEYS, SPATIAL, Observation, described, ste
 from ..errors import InputError
 from ..results import Result
 from ..settings import Settings
-from .atomic import atomic_path
-from .files import PathLike, extension, format_of
+from .description import recipe_of
+from .files import PathLike
+from .formats import FORMATS, extension, format_of, function
 
-_INHERITED_KEYS = (
-    *OPTICS_KEYS,
-    *("unit", "pixel_size", "value_unit", "gain", "name", "translation"),
-    *("fits_header", "fits_distortion"),
-)
+_INHERITED_KEYS = {*OPTICS_KEYS, "unit", "pixel_size", "value_unit", "gain", "name", "translation"}
+_INHERITED_KEYS |= {"time_step", "time_unit", "fits_header", "fits_distortion"}
+
+
+def result_image(result: Result, **changes: Any) -> Observation:
+    """A result with its description and recipe, as it is saved or shown; see `assemble`."""
+    stated: dict[str, Any] = {"like": result.observation, "settings": result.settings}
+    return assemble(result.image, **stated | {k: v for k, v in changes.items() if v is not None})
 
 
 def result_metadata(source: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
     """What stays true of an image's metadata after a run, and the recipe of that run."""
-    from ..io.recipe import recipe_of
-
-    kept = {key: source[key] for key in _INHERITED_KEYS if key in source}
+    kept = {key: source[key] for key in source if key in _INHERITED_KEYS}
     if isinstance(source.get("path"), str):
         kept["source"] = source["path"]
     return {**kept, "recipe": recipe_of(settings)}
@@ -51,10 +51,10 @@ def write(
         Ends in ``.fits``, ``.fits.gz``, ``.tif`` (OME-TIFF), ``.zarr`` (OME-Zarr), or ``.npy``,
         which holds the pixels alone.
     image
-        A `Result`, whose settings are recorded, an `Observation`, or an array. Dask arrays are
-        written a block at a time. A result that was asked for in float64 stays so.
+        A `Result`, with its settings and its input's description, an `Observation`, or an array.
+        Dask arrays are written a block at a time. A float64 result stays so.
     like
-        What `read` gave for the source. Its axes, voxel size, units and sky coordinates are kept.
+        What `read` gave for an array's source, for its axes, voxel size and sky coordinates.
     axes, spacing, metadata
         As `read` gives them; they take precedence over `like`. `spacing` is in micrometres
         unless ``metadata["unit"]`` is ``"arcsec"``.
@@ -75,15 +75,16 @@ def write(
 
     Examples
     --------
-    >>> image = nd.read("m13.fits")  # doctest: +SKIP
-    >>> nd.write("sharp.fits", nd.deconvolve(image.data, psf), like=image)  # doctest: +SKIP
+    >>> nd.write("sharp.fits", nd.deconvolve(nd.read("m13.fits"), psf))  # doctest: +SKIP
     """
+    given: dict[str, Any] = {"axes": axes, "spacing": spacing, "metadata": metadata}
     if isinstance(image, Result):
-        image, settings = image.image, settings or image.settings
+        image = result_image(image, like=like, settings=settings, **given)
     elif isinstance(image, Observation):
-        image, like = image.data, like or image
-    record = assemble(image, like, axes=axes, spacing=spacing, metadata=metadata, settings=settings)
-    return write_all(path, [record], overwrite=overwrite)
+        image = assemble(image.data, like or image, settings=settings, **given)
+    else:
+        image = assemble(image, like, settings=settings, **given)
+    return write_all(path, [image], overwrite=overwrite)
 
 
 def assemble(
@@ -107,7 +108,7 @@ def assemble(
         facts = result_metadata(facts, settings)
     facts |= metadata or {}
 
-    own = like.axes if like and len(like.axes) >= ndim else None
+    own = like.axes if like and len(like.axes) >= ndim and like.axes.strip("Q") else None
     if axes is None and settings is not None and len(settings.axes or "") == ndim:
         axes = settings.axes if not like or not own or "axes_guessed" in like.metadata else None
     if axes is None and own and len(own) > ndim:  # one frame of the source
@@ -141,37 +142,19 @@ def write_all(path: PathLike, images: Sequence[Observation], *, overwrite: bool 
     path = Path(path).expanduser()
     kind = writable_format(path, len(images))
     images = [image._replace(metadata=_storable(image.metadata)) for image in images]
-    if kind == "Zarr":
-        from .zarr import write_zarr
-
-        write_zarr(path, images[0], overwrite=overwrite)
-        return path
-    dtype = _precision(images[0])
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        if kind == "FITS":
-            from .fits_writer import write_fits
-
-            write_fits(temporary, images, dtype, extension(path).endswith(".gz"))
-        elif kind == "TIFF":
-            from .tiff_writer import write_tiff
-
-            write_tiff(temporary, images, dtype)
-        else:
-            from .plain import write_npy
-
-            write_npy(temporary, images[0], dtype)
+    function(FORMATS[kind].writer, "save")(path, images, _precision(images[0]), overwrite)
     return path
 
 
 def writable_format(path: Path, count: int = 1) -> str:
     """The format that a name asks for, if `count` images can be saved in it."""
     kind = format_of(path)
-    if kind is None or kind == "PNG" or extension(path).endswith(".fz"):
+    if kind is None or not FORMATS[kind].writer or extension(path).endswith(".fz"):
         raise InputError(
             f"{path} does not name a format that keeps float values exactly. End the name with "
             ".fits, .fits.gz, .ome.tif, .zarr or .npy."
         )
-    if count > 1 and kind not in ("FITS", "TIFF"):
+    if count > 1 and not FORMATS[kind].several_images:
         raise InputError(f"{path} can hold one image, not {count}. Use FITS or TIFF.")
     return kind
 

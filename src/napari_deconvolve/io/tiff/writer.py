@@ -1,7 +1,5 @@
 """Writing OME-TIFF."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
@@ -11,18 +9,23 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..data.observation import Observation, display_order, steps, transposed
-from ..version import __version__
-from .annotation import OME_NAMESPACE, annotation_of
-from .pixels import write_raw
+from ...data.observation import Observation, display_order, steps, transposed
+from ...version import __version__
+from ..atomic import atomic_path
+from ..description import OME_NAMESPACE, description_of
+from ..pixels import write_raw
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
 _OME_AXES = re.compile(r"[TCZ]*YXS?|[TZ]*YXC")
 
 
-def write_tiff(path: Path, images: Sequence[Observation], dtype: np.dtype[Any]) -> None:
+def save(path: Path, images: Sequence[Observation], dtype: np.dtype[Any], overwrite: bool) -> None:
     """Write each image as one series."""
-    images = [_storable(image) for image in images]
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        _write(temporary, [_storable(image) for image in images], dtype)
+
+
+def _write(path: Path, images: Sequence[Observation], dtype: np.dtype[Any]) -> None:
     total = sum(math.prod(image.data.shape) for image in images) * dtype.itemsize
     software = f"napari-deconvolve {__version__}"
     # The pages are laid out empty and then filled, so that no image has to fit in memory.
@@ -52,7 +55,7 @@ def _layout(image: Observation) -> dict[str, Any]:
     is_rgb = image.axes.endswith("S") and shape[-1] in (3, 4)
     metadata: dict[str, Any] = {
         "axes": axes,
-        "MapAnnotation": {"Namespace": OME_NAMESPACE, "record": annotation_of(image)},
+        "MapAnnotation": {"Namespace": OME_NAMESPACE, "record": description_of(image)},
     }
     layout: dict[str, Any] = {
         "shape": shape,
@@ -62,9 +65,7 @@ def _layout(image: Observation) -> dict[str, Any]:
     }
     if name := image.metadata.get("name"):
         metadata["Name"] = _printable(name)
-    if not samples and (
-        channels := _channels(image, dict(zip(axes, shape, strict=True)).get("C", 1))
-    ):
+    if not samples and (channels := _channels(image, shape[axes.find("C")] if "C" in axes else 1)):
         metadata["Channel"] = channels
     if image.metadata.get("unit") == "um":
         known = steps(image)
@@ -89,12 +90,9 @@ def _ome_axes(axes: str, shape: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:
 
 def _channels(image: Observation, count: int) -> dict[str, list[Any]]:
     def complete(key: str) -> Sequence[Any]:
-        values = image.metadata.get(key)
-        return (
-            values
-            if isinstance(values, tuple | list) and len(values) == count and all(values)
-            else ()
-        )
+        values: Any = image.metadata.get(key)
+        listed = isinstance(values, tuple | list) and len(values) == count
+        return values if listed and all(values) else ()
 
     channels = {
         "Name": [_printable(name) for name in complete("channel_names")],

@@ -4,15 +4,13 @@ astropy reads a file that is cut short as one with fewer extensions, and loops f
 a negative length.
 """
 
-from __future__ import annotations
-
 import gzip
 import math
 import re
 from pathlib import Path
 from typing import IO, Any
 
-from .pixels import damaged
+from ..pixels import damaged
 
 BLOCK = 2880
 _CARD = 80

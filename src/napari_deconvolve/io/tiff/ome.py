@@ -1,29 +1,15 @@
 """What OME-XML says about the optics and the voxel size."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
-from .annotation import OME_NAMESPACE
+from ..description import OME_NAMESPACE
+from ..units import micrometres, positive
 
-_MICROMETRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
-    **dict.fromkeys(("m", "meter", "metre"), 1e6),
-    **dict.fromkeys(("å", "\\u00c5", "angstrom"), 1e-4),
-    **{"pm": 1e-6, "cm": 1e4, "inch": 25400.0},
-}
-_IMMERSION_INDEX = {
-    "Oil": 1.518,
-    "Water": 1.333,
-    "WaterDipping": 1.333,
-    "Air": 1.0,
-    "Glycerol": 1.47,
-}
+_IMMERSION_INDEX = {"Oil": 1.518, "Air": 1.0, "Glycerol": 1.47}
+_IMMERSION_INDEX |= dict.fromkeys(("Water", "WaterDipping"), 1.333)
 
 
 @dataclass(frozen=True)
@@ -33,15 +19,7 @@ class OmeImage:
     name: str = ""
     steps: dict[str, float] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
-    annotation: str | None = None
-
-
-def micrometres(value: Any, unit: Any) -> float | None:
-    """A length in micrometres; None unless it is positive and its unit is a length."""
-    name = str(unit).strip().lower()
-    factor = _MICROMETRES.get(name) or _MICROMETRES.get(name.removesuffix("s"))
-    number = _positive(value)
-    return float(f"{number * factor:.15g}") if number and factor else None
+    description: str | None = None
 
 
 def ome_images(xml: str) -> list[OmeImage]:
@@ -55,7 +33,7 @@ def claimed_planes(xml: str) -> int:
     """How many planes an OME-XML document speaks of."""
 
     def count(element: ElementTree.Element, name: str) -> int:
-        return int(_positive(element.get(name)) or 1)
+        return int(positive(element.get(name)) or 1)
 
     root = _parsed(xml)
     sized = (
@@ -91,22 +69,22 @@ def _image(element: ElementTree.Element, by_id: dict[Any, ElementTree.Element]) 
 
     names = tuple(channel.get("Name", "") for channel in channels)
     metadata = {
-        "na": _positive(objective.get("LensNA")),
+        "na": positive(objective.get("LensNA")),
         "immersion_index": _IMMERSION_INDEX.get(objective.get("Immersion", ""))
-        or _positive(in_use.get("RefractiveIndex")),
+        or positive(in_use.get("RefractiveIndex")),
         "wavelength": per_channel("EmissionWavelength", "nm"),
         "excitation": per_channel("ExcitationWavelength", "nm"),
         "pinhole": next(filter(None, per_channel("PinholeSize", "µm")), None),
         "channel_names": names if any(names) else (),
     }
     annotations = (by_id.get(link.get("ID")) for link in element.iterfind("{*}AnnotationRef"))
-    records = (
+    saved = (
         found.findtext("{*}Value/{*}M[@K='record']")
         for found in annotations
         if found is not None and found.get("Namespace") == OME_NAMESPACE
     )
     steps = {letter: size for letter, size in sizes.items() if size}
-    return OmeImage(element.get("Name", ""), steps, metadata, next(records, None))
+    return OmeImage(element.get("Name", ""), steps, metadata, next(saved, None))
 
 
 def _attributes(element: ElementTree.Element | None) -> dict[str, str]:
@@ -115,11 +93,3 @@ def _attributes(element: ElementTree.Element | None) -> dict[str, str]:
 
 def _length(attributes: dict[str, str], name: str, default_unit: str) -> float | None:
     return micrometres(attributes.get(name), attributes.get(f"{name}Unit", default_unit))
-
-
-def _positive(value: Any) -> float | None:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        return None
-    return number if math.isfinite(number) and number > 0 else None

@@ -1,7 +1,5 @@
 """Reading TIFF: OME, ImageJ hyperstacks and plain stacks, with any compression."""
 
-from __future__ import annotations
-
 import logging
 import struct
 import threading
@@ -14,12 +12,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..data.observation import Observation, described
-from ..errors import InputError
-from .annotation import annotated
-from .ome import OmeImage, claimed_planes, micrometres, ome_images
-from .pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
-from .planes import stacked
+from ...data.observation import Observation, described
+from ...errors import InputError
+from ..description import noted, noting_missing_step, with_description
+from ..pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
+from ..planes import stacked
+from ..units import micrometres
+from .ome import OmeImage, claimed_planes, ome_images
 
 # tifffile's other letters (I, Q) mean that the file does not say.
 _LETTERS = {"E": "C", "H": "Q", "R": "Q", "M": "Q", "A": "Q", "P": "Q", "L": "Q", "V": "Q"}
@@ -29,7 +28,7 @@ _COARSEST_PLAUSIBLE_MICROMETRES = 20.0
 _ALWAYS_PLAUSIBLE_PLANES = 200_000
 
 
-def inspect_tiff(path: Path) -> list[Observation]:
+def inspect(path: Path) -> list[Observation]:
     """The series of a TIFF file, unread."""
     with _opened(path) as tiff:
         if not tiff.pages:
@@ -97,20 +96,19 @@ def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> O
     else:
         fetch = partial(_decode, path, number, shape)
     axes, guessed = _axes(tiff, series)
-    known, notes = ome.steps or _tagged_steps(tiff, series.keyframe), []
-    if "Z" in axes and "X" in known and "Z" not in known:
-        notes.append("The file gives the pixel size, but not the step between planes.")
-    if series.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and dtype.kind != "b":
-        notes.append("The file asks for an inverted display. The stored values are used.")
     metadata = {
         **ome.metadata,
         "name": ome.name or f"series {number}",
         "axes_guessed": guessed or None,
         "files": _files(series) if series.is_multifile else None,
-        "notes": tuple(notes),
     }
     pixels = StoredPixels(path, shape, dtype, fetch)
-    return annotated(described(pixels, axes, known, "um", metadata), ome.annotation)
+    known = ome.steps or _tagged_steps(tiff, series.keyframe)
+    image = described(pixels, axes, known, "um", metadata)
+    if series.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and dtype.kind != "b":
+        text = "The file asks for an inverted display. The stored values are used."
+        image = noted(image, "inverted-display", text)
+    return noting_missing_step(with_description(image, ome.description))
 
 
 def _files(series: Any) -> tuple[str, ...]:

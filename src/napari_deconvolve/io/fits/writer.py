@@ -1,7 +1,5 @@
 """Writing FITS, with the source's header as far as it still holds."""
 
-from __future__ import annotations
-
 import base64
 import gzip
 import warnings
@@ -12,25 +10,28 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..data.observation import Observation, steps
-from ..version import __version__
-from . import fits_header
-from .annotation import FITS_KEYWORD, annotation_of
-from .fits_reader import quietly
-from .fits_structure import BLOCK
-from .pixels import write_raw
-from .recipe import recipe_to_json
+from ...data.observation import Observation, steps
+from ...version import __version__
+from ..atomic import atomic_path
+from ..description import FITS_KEYWORD, description_of, recipe_to_json
+from ..pixels import write_raw
+from . import cards
+from .reader import quietly
+from .structure import BLOCK
 
 _AXIS_TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL", "S": "RGB"}
 _CAMERA_CARDS = {"gain": "GAIN", "read_noise": "RDNOISE", "saturation": "SATURATE"}
 
 
-def write_fits(
-    path: Path, images: Sequence[Observation], dtype: np.dtype[Any], packed: bool
-) -> None:
+def save(path: Path, images: Sequence[Observation], dtype: np.dtype[Any], overwrite: bool) -> None:
     """Write one image as the primary array, or several as extensions."""
     headers = [_header(image, dtype, primary=len(images) == 1) for image in images]
-    with path.open("wb") as raw, gzip.GzipFile("", "wb", 4, raw, 0) if packed else raw as file:
+    packed = path.suffix.lower() == ".gz"
+    with (
+        atomic_path(path, overwrite=overwrite) as temporary,
+        temporary.open("wb") as raw,
+        gzip.GzipFile("", "wb", 4, raw, 0) if packed else raw as file,
+    ):
         if len(images) > 1:
             file.write(fits.PrimaryHDU().header.tostring().encode("ascii"))
         for image, header in zip(images, headers, strict=True):
@@ -43,11 +44,9 @@ def write_fits(
 
 def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.Header:
     with quietly():
-        source, _ = fits_header.mended(
-            fits.Header.fromstring(image.metadata.get("fits_header", ""))
-        )
+        source, _ = cards.mended(fits.Header.fromstring(image.metadata.get("fits_header", "")))
     shape, wcs_axes = _stored_shape(tuple(image.data.shape), source)
-    if wcs_axes == 0 and fits_header.has_coordinates(source):
+    if wcs_axes == 0 and cards.has_coordinates(source):
         warnings.warn(
             f"The image of shape {image.data.shape} is not on the grid of its FITS header, so it "
             "is saved without that header's coordinates.",
@@ -59,7 +58,7 @@ def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.
     for number, length in enumerate(reversed(shape), start=1):
         header[f"NAXIS{number}"] = length
     header.update({"EXTEND": True} if primary else {"PCOUNT": 0, "GCOUNT": 1})
-    kept = fits_header.reusable(
+    kept = cards.reusable(
         source,
         result="recipe" in image.metadata,
         wcs_axes=wcs_axes,
@@ -70,7 +69,7 @@ def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.
     if not primary and "EXTNAME" not in header:
         header["EXTNAME"] = _printable(str(image.metadata.get("name", "IMAGE")))[:30]
     _add_facts(header, image)
-    _add_record(header, image)
+    _add_description(header, image)
     return header
 
 
@@ -95,7 +94,7 @@ def _add_facts(header: fits.Header, image: Observation) -> None:
         for key, keyword in _CAMERA_CARDS.items():
             if isinstance(metadata.get(key), int | float):
                 header[keyword] = metadata[key]
-    if fits_header.has_coordinates(header) or header["NAXIS"] != len(image.axes):
+    if cards.has_coordinates(header) or header["NAXIS"] != len(image.axes):
         return
     if metadata.get("unit") == "arcsec":
         if known.keys() >= {"X", "Y"}:
@@ -109,8 +108,8 @@ def _add_facts(header: fits.Header, image: Observation) -> None:
                 header[f"CDELT{number}"], header[f"CUNIT{number}"] = known[letter], "um"
 
 
-def _add_record(header: fits.Header, image: Observation) -> None:
-    text = annotation_of(image, without=("fits_header", "fits_distortion"))
+def _add_description(header: fits.Header, image: Observation) -> None:
+    text = description_of(image, without=("fits_header", "fits_distortion"))
     # These three mean something at the end of a continued card; JSON can spell them otherwise.
     for character in "'& ":
         text = text.replace(character, f"\\u{ord(character):04x}")

@@ -1,7 +1,5 @@
 """Reading FITS: plain, gzipped or tile-compressed, with any number of extensions."""
 
-from __future__ import annotations
-
 import base64
 import io
 import math
@@ -16,12 +14,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..data.observation import Observation, described
-from ..errors import InputError
-from . import fits_header
-from .annotation import FITS_KEYWORD, annotated
-from .fits_structure import BLOCK, check_structure, is_gzipped, open_bytes
-from .pixels import StoredPixels, Window, check_compression, read_raw
+from ...data.observation import Observation, described
+from ...errors import InputError
+from ...notes import Note
+from ..description import FITS_KEYWORD, noted, with_description
+from ..pixels import StoredPixels, Window, check_compression, read_raw
+from . import cards
+from .structure import BLOCK, check_structure, is_gzipped, open_bytes
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _DISTORTION_EXTENSIONS = ("WCSDVARR", "D2IMARR")
@@ -37,12 +36,12 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def inspect_fits(path: Path) -> list[Observation]:
+def inspect(path: Path) -> list[Observation]:
     """The images of a FITS file, unread."""
     check_structure(path)
     with _opened(path) as extensions:
         found = list(extensions)
-        primary, _ = fits_header.mended(found[0].header)
+        primary, _ = cards.mended(found[0].header)
         images = [
             _image(path, number, found, primary)
             for number, extension in enumerate(found)
@@ -71,44 +70,50 @@ def _is_image(extension: Any) -> bool:
 
 def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header) -> Observation:
     extension = extensions[number]
-    header, dropped = fits_header.mended(extension.header)
+    header, dropped = cards.mended(extension.header)
     source = _Source.of(path, number, extension, header)
     if number:
-        header = fits_header.inherited(header, primary)
+        header = cards.inherited(header, primary)
     shape = tuple(source.shape[axis] for axis in source.kept)
     pixels = StoredPixels(path, shape, source.dtype, source)
     check_compression(path, pixels.nbytes)
 
-    axes, guessed = _axes(header, [len(source.shape) - axis for axis in source.kept])
-    camera, notes = fits_header.camera(header)
+    saved = header.pop(FITS_KEYWORD, None)
+    image = describe(pixels, header, [len(source.shape) - axis for axis in source.kept], extensions)
+    version = f",{extension.ver}" if "EXTVER" in extension.header else ""
+    image.metadata["name"] = f"{extension.name or number}{version}"
     if dropped:
-        notes.append(f"Faulty header cards were left out: {', '.join(dropped)}.")
+        text = f"Faulty header cards were left out: {', '.join(dropped)}."
+        image = noted(image, "faulty-cards", text)
+    return with_description(image, saved)
+
+
+def describe(data: Any, header: fits.Header, numbers: list[int], extensions: Any) -> Observation:
+    """What a header says of pixels whose axes have these FITS `numbers`."""
+    axes, guessed = _axes(header, numbers)
+    camera, notes = cards.camera(header)
     if any(keyword in header for keyword in ("BAYERPAT", "COLORTYP", "MEASRGGB")):
-        notes.append(
+        text = (
             "The header suggests a raw colour mosaic, whose pattern deconvolution amplifies. "
             "Separate the colours first, if that has not been done."
         )
-    annotation = header.pop(FITS_KEYWORD, None)
-    version = f",{extension.ver}" if "EXTVER" in extension.header else ""
+        notes.append(Note("colour-mosaic", text, warning=True))
     metadata = {
         **camera,
-        "name": f"{extension.name or number}{version}",
         "value_unit": str(header.get("BUNIT") or "").strip(),
         "fits_header": header.tostring(padding=False),
-        "fits_distortion": _distortion(extensions) if fits_header.needs_tables(header) else None,
+        "fits_distortion": _distortion(extensions) if cards.needs_tables(header) else None,
         "axes_guessed": guessed or None,
         "notes": tuple(notes),
     }
-    return annotated(
-        described(pixels, axes, *fits_header.pixel_steps(header), metadata), annotation
-    )
+    return described(data, axes, *cards.pixel_steps(header), metadata)
 
 
 def _axes(header: fits.Header, numbers: list[int]) -> tuple[str, bool]:
     """Letters for the FITS axes `numbers`, and whether any is a guess."""
     axes, guessed = "", False
     for number in reversed(numbers):
-        letter = fits_header.axis_letter(header, number) if len(axes) >= 2 else "XY"[len(axes)]
+        letter = cards.axis_letter(header, number) if len(axes) >= 2 else "XY"[len(axes)]
         if letter is None:
             letter, guessed = next((free for free in "ZT" if free not in axes), "Q"), True
         axes = ("Q" if letter in axes else letter) + axes
@@ -141,7 +146,7 @@ class _Source:
     blank: int | None
 
     @classmethod
-    def of(cls, path: Path, number: int, extension: Any, header: fits.Header) -> _Source:
+    def of(cls, path: Path, number: int, extension: Any, header: fits.Header) -> "_Source":
         stored = np.dtype(_STORED_TYPES[header["BITPIX"]])
         packed = is_gzipped(path) or isinstance(extension, fits.CompImageHDU)
         blank = header.get("BLANK")

@@ -1,15 +1,15 @@
 """What a FITS header says about an image, and which of its cards a result may keep."""
 
-from __future__ import annotations
-
 import math
 import re
-from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
+
+from ...notes import Note
+from ..units import number, positive
 
 _GAIN = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN", "EPERADU", "CONAD")
 _READ_NOISE = ("RDNOISE", "READNOIS", "READNSE", "RON", "ENOISE")
@@ -67,9 +67,9 @@ def inherited(header: fits.Header, primary: fits.Header) -> fits.Header:
     return fits.Header([*header.cards, *extra])
 
 
-def axis_letter(header: fits.Header, number: int) -> str | None:
-    """The role of FITS axis `number`, from the third on; None where the header is silent."""
-    kind = str(header.get(f"CTYPE{number}") or "").upper().split("-")[0].strip()
+def axis_letter(header: fits.Header, axis: int) -> str | None:
+    """The role of a FITS `axis`, from the third on; None where the header is silent."""
+    kind = str(header.get(f"CTYPE{axis}") or "").upper().split("-")[0].strip()
     if not kind or kind in ("LINEAR", "PIXEL"):
         return None
     if kind.startswith(_SPECTRAL) or kind in ("LAMBDA", "RGB", "CHANNEL"):
@@ -85,7 +85,7 @@ def pixel_steps(header: fits.Header) -> tuple[dict[str, float], str]:
     return (dict(zip("XY", sky, strict=True)) if sky else {}), "arcsec"
 
 
-def camera(header: fits.Header) -> tuple[dict[str, float | None], list[str]]:
+def camera(header: fits.Header) -> tuple[dict[str, float | None], list[Note]]:
     """Gain, read noise and saturation, as far as they apply to the pixel values, with notes."""
     unit = str(header.get("BUNIT") or "").strip()
     gain, notes = _positive(header, *_GAIN), []
@@ -95,17 +95,15 @@ def camera(header: fits.Header) -> tuple[dict[str, float | None], list[str]]:
         gain = 1.0
     elif not _COUNTS.fullmatch(unit.lower()):
         if gain or any(facts.values()):
-            notes.append(
-                f"The header's camera figures were not used: they are for raw counts, and the "
-                f"image is in {unit}."
-            )
+            text = "The header's camera figures were not used: they are for raw counts, and the "
+            notes.append(Note("camera-not-applicable", f"{text}image is in {unit}."))
         return {}, notes
     elif gain and "EGAIN" not in header and gain > _LARGEST_PLAUSIBLE_GAIN and gain.is_integer():
-        notes.append(
+        text = (
             f"The header's gain of {gain:g} was not used: it looks like a camera setting, not "
             "electrons per count. If it is, set the gain yourself."
         )
-        gain = None
+        gain, notes = None, [Note("gain-is-a-setting", text)]
     return {**facts, "gain": gain}, notes
 
 
@@ -126,7 +124,7 @@ def reusable(
         if wcs_axes is None:
             return True
         if match := _WCS_AXIS.fullmatch(keyword):
-            return max(int(number) for number in match.groups() if number) <= wcs_axes
+            return max(int(axis) for axis in match.groups() if axis) <= wcs_axes
         return not (
             _WCS_COUNT.fullmatch(keyword) or (not wcs_axes and _WCS_OTHER.fullmatch(keyword))
         )
@@ -144,26 +142,17 @@ def needs_tables(header: fits.Header) -> bool:
     return any(_DISTORTION_TABLE.fullmatch(keyword) for keyword in header)
 
 
-def _number(value: Any) -> float | None:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        return None
-    return number if math.isfinite(number) and not isinstance(value, bool) else None
-
-
 def _positive(header: fits.Header, *keywords: str) -> float | None:
-    numbers = (_number(header.get(keyword)) for keyword in keywords)
-    return next((number for number in numbers if number and number > 0), None)
+    return next(filter(None, (positive(header.get(keyword)) for keyword in keywords)), None)
 
 
 def _lengths(header: fits.Header) -> dict[str, float]:
     found = {}
-    for number in range(1, int(header.get("NAXIS", 0)) + 1):
-        letter = "XY"[number - 1] if number <= 2 else axis_letter(header, number)
-        unit = units.Unit(str(header.get(f"CUNIT{number}") or ""), parse_strict="silent")
-        step = _number(header.get(f"CDELT{number}"))
-        spectral = str(header.get(f"CTYPE{number}")).upper().startswith(_SPECTRAL)
+    for axis in range(1, int(header.get("NAXIS", 0)) + 1):
+        letter = "XY"[axis - 1] if axis <= 2 else axis_letter(header, axis)
+        unit = units.Unit(str(header.get(f"CUNIT{axis}") or ""), parse_strict="silent")
+        step = number(header.get(f"CDELT{axis}"))
+        spectral = str(header.get(f"CTYPE{axis}")).upper().startswith(_SPECTRAL)
         if letter in ("X", "Y", "Z") and step and not spectral and unit.is_equivalent(units.um):
             found[letter] = abs(step) * float(unit.to(units.um))
     return found
@@ -185,7 +174,7 @@ def _matrix_steps(header: fits.Header) -> tuple[float, float] | None:
     """Old headers have a CD matrix in degrees without naming celestial axes."""
     if "CUNIT1" in header or "CUNIT2" in header:
         return None
-    matrix = [[_number(header.get(f"CD{i}_{j}")) or 0.0 for j in (1, 2)] for i in (1, 2)]
+    matrix = [[number(header.get(f"CD{i}_{j}")) or 0.0 for j in (1, 2)] for i in (1, 2)]
     found = _column_lengths(np.array(matrix))
     return found if found and max(found) < 60 and max(found) < 1.1 * min(found) else None
 

@@ -1,28 +1,14 @@
 """The metadata of OME-Zarr (OME-NGFF 0.4 and 0.5): axes, units and scales."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-_SPATIAL = "ZYX"
+from ...data.observation import SPATIAL
+from ..units import micrometres
+
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 _UNIT_NAMES = {"um": "micrometer", "arcsec": "arcsecond"}
-_MICROMETRES = {
-    "picometer": 1e-6,
-    "angstrom": 1e-4,
-    "nanometer": 1e-3,
-    "nm": 1e-3,
-    "micrometer": 1.0,
-    "micron": 1.0,
-    "um": 1.0,
-    "µm": 1.0,
-    "millimeter": 1e3,
-    "mm": 1e3,
-    "centimeter": 1e4,
-    "meter": 1e6,
-}
 
 
 def stored_order(axes: str) -> tuple[int, ...]:
@@ -38,12 +24,8 @@ def multiscale(
     factors: Sequence[Sequence[int]],
 ) -> dict[str, Any]:
     """Describe a pyramid whose level k is `factors[k]` times coarser along each stored axis."""
-    spatial = [letter for letter in axes if letter in _SPATIAL]
-    sizes: dict[str, float] = {}
-    if spacing is not None:
-        sizes = dict(zip(spatial[::-1], spacing[::-1], strict=False))
-    elif "pixel_size" in metadata:
-        sizes = dict(zip("YX", metadata["pixel_size"], strict=True))
+    sizes = dict(zip("YX", metadata.get("pixel_size", ()), strict=False))
+    sizes.update(zip((a for a in axes[::-1] if a in SPATIAL), (spacing or ())[::-1], strict=False))
     units: dict[str, str | None] = dict.fromkeys(sizes, _UNIT_NAMES.get(metadata.get("unit", "um")))
     if "time_step" in metadata:
         sizes["T"], units["T"] = metadata["time_step"], metadata.get("time_unit")
@@ -77,7 +59,7 @@ def axis_letters(described: Mapping[str, Any], ndim: int) -> str:
     entries = _axis_entries(described, ndim)
     letters = [str(entry.get("name", "")).upper() for entry in entries]
     space = [axis for axis, entry in enumerate(entries) if entry.get("type") == "space"]
-    if not all(letters[axis] in tuple(_SPATIAL) for axis in space):
+    if not all(letters[axis] in tuple(SPATIAL) for axis in space):
         for axis, letter in zip(space[::-1], "XYZ", strict=False):
             letters[axis] = letter
     for axis, entry in enumerate(entries):
@@ -90,10 +72,8 @@ def axis_letters(described: Mapping[str, Any], ndim: int) -> str:
     return "".join(letters)
 
 
-def geometry(
-    described: Mapping[str, Any], axes: str
-) -> tuple[tuple[float, ...] | None, dict[str, Any]]:
-    """The finest level's voxel size, if all of it is known, and the metadata that go with it."""
+def geometry(described: Mapping[str, Any], axes: str) -> tuple[dict[str, float], dict[str, Any]]:
+    """The finest level's voxel size by axis letter, and the metadata that go with it."""
     scale, origin = [1.0] * len(axes), [0.0] * len(axes)
     own = described["datasets"][0].get("coordinateTransformations") or []
     for transform in [*own, *(described.get("coordinateTransformations") or [])]:
@@ -108,23 +88,19 @@ def geometry(
     entries = _axis_entries(described, len(axes))
     for letter, entry, size, shift in zip(axes, entries, scale, origin, strict=True):
         unit = entry.get("unit")
-        factor = _MICROMETRES.get(unit or "", 1.0)
+        factor = micrometres(1, unit) or 1.0
         if shift:
             translation[letter] = shift * factor
         if not (unit and math.isfinite(size) and size > 0):
             continue
         if letter == "T":
             metadata.update(time_step=size, time_unit=unit)
-        elif letter in _SPATIAL and (unit in _MICROMETRES or unit == "arcsecond"):
+        elif letter in SPATIAL and (micrometres(1, unit) or unit == "arcsecond"):
             sizes[letter] = size * factor
             metadata["unit"] = "arcsec" if unit == "arcsecond" else "um"
     if translation:
         metadata["translation"] = translation
-    if "Y" in sizes and "X" in sizes:
-        metadata["pixel_size"] = (sizes["Y"], sizes["X"])
-    spatial = [letter for letter in axes if letter in _SPATIAL]
-    known = bool(spatial) and all(letter in sizes for letter in spatial)
-    return (tuple(sizes[letter] for letter in spatial) if known else None), metadata
+    return sizes, metadata
 
 
 def _axis_entries(described: Mapping[str, Any], ndim: int) -> list[Mapping[str, Any]]:

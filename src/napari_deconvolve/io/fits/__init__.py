@@ -1,0 +1,1 @@
+"""FITS. Importing a module of this package imports astropy."""

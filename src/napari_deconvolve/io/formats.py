@@ -1,0 +1,54 @@
+"""The table of file formats. A format's code, and its library, are imported when first used."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Format(NamedTuple):
+    """`reader` names a module with ``inspect(path)``, and `writer` one with ``save``."""
+
+    endings: tuple[str, ...]
+    reader: str
+    writer: str | None = None
+    several_images: bool = False
+
+
+_FITS = tuple(name + pack for pack in (".gz", ".fz", "") for name in (".fits", ".fit", ".fts"))
+# Longer extensions come before their endings.
+FORMATS = {
+    "FITS": Format((*_FITS, ".fz"), "fits.reader", "fits.writer", True),
+    "TIFF": Format((".ome.tif", ".ome.tiff", ".tif", ".tiff"), "tiff.reader", "tiff.writer", True),
+    "Zarr": Format((".ome.zarr", ".zarr"), "zarr.reader", "zarr.writer"),
+    "NPY": Format((".npy",), "npy", "npy"),
+    "PNG": Format((".png",), "png"),
+}
+ENDINGS = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
+
+
+def function(module: str | None, name: str) -> Callable[..., Any]:
+    """A function of a module that the table names."""
+    return getattr(import_module(f".{module}", __package__), name)
+
+
+def extension(path: Path) -> str:
+    """The ending that gives a file's format, in lower case; empty if we do not know it."""
+    return next((ending for ending in ENDINGS if path.name.lower().endswith(ending)), "")
+
+
+def stem(path: Path) -> str:
+    """A file's name without its extension."""
+    name = path.name or path.resolve().name
+    return name[: len(name) - len(extension(path))] or name
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def format_of(path: Path) -> str | None:
+    """The name of a file's format; None for anything else, such as a folder of planes."""
+    if path.is_dir():
+        return "Zarr" if is_zarr(path) or extension(path).endswith(".zarr") else None
+    return ENDINGS.get(extension(path))
