@@ -43,6 +43,11 @@ def stem(path: Path) -> str:
     return name[: len(name) - len(extension(path))] or name
 
 
+def result_name(path: Path) -> str:
+    """The usual name of an image's result: FITS for FITS, and otherwise OME-TIFF."""
+    return f"{stem(path)}_deconvolved{'.fits' if format_of(path) == 'FITS' else '.ome.tif'}"
+
+
 def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 

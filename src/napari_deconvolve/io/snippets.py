@@ -19,7 +19,7 @@ from ..settings import Settings
 from .arrays import is_array, packed
 from .description import recipe_of
 from .files import inspect
-from .formats import extension, stem
+from .formats import result_name
 
 _MOST_EMBEDDED_CHARACTERS = 20_000
 
@@ -133,8 +133,7 @@ def as_command(
     if needs_recipe:
         words += ["--recipe", "recipe.json"]
         notes.append("First save the recipe as recipe.json: it carries the arrays.")
-    is_fits = extension(Path(source)).startswith(".f")
-    output = f"{stem(Path(source))}_deconvolved{'.fits' if is_fits else '.ome.tif'}"
+    output = result_name(Path(source))
     words += ["--no-header", "-o", f"./{output}" if output.startswith("-") else output]
     return Command(" ".join(map(_powershell if windows else shlex.quote, words)), tuple(notes))
 

@@ -1,0 +1,5 @@
+import sys
+
+from .fits import writer
+
+sys.modules[__name__] = writer
