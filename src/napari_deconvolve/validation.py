@@ -104,10 +104,6 @@ def check_combination(settings: Settings) -> None:
             "variance already describes all of the noise, so read_noise would have no effect. "
             "Add the read noise to variance, and leave read_noise out."
         )
-    if settings.psf_spacing is not None and settings.spacing is None:
-        raise InputError(
-            "psf_spacing needs the image's voxel size to compare with. Pass spacing= as well."
-        )
 
 
 def _listing(words: Collection[str]) -> str:

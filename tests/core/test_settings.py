@@ -30,7 +30,6 @@ from napari_deconvolve.settings import HELP
         ({"mask": [[1], [1, 0]]}, "rows of unequal length"),
         ({"mask": "edges"}, "not an array of real numbers"),
         ({"psf_origin": "peak"}, "'auto', 'middle' or an index"),
-        ({"psf_spacing": (1, 1)}, "Pass spacing= as well"),
         ({"method": "sgp", "acceleration": "nesterov"}, "acceleration would have no effect"),
         ({"method": "max-entropy", "acceleration": "power"}, "does not take acceleration"),
         ({"method": "rl", "noise": "gaussian"}, "or method 'isra'"),
