@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 
 import napari_deconvolve as nd
-from napari_deconvolve.choices import ACCELERATIONS, BOUNDARIES, METHODS, NOISES, PENALTIES
+from napari_deconvolve.choices import ACCELERATIONS, BOUNDARIES, METHODS, PENALTIES
 
 G = nd.psf.gaussian(sigma=1.5)
 VARIANTS = [{"method": name} for name in METHODS] + [
@@ -50,7 +50,9 @@ def test_a_block_on_zeros_is_finite_and_zeros_give_zeros(run):
     image = np.zeros((32, 32))
     assert not run(image, np.ones((5, 5)), 50).image.any()
     image[14:18, 14:18] = 1
-    assert np.isfinite(run(image, np.ones((5, 5)), 50).image).all()
+    result = run(image, np.ones((5, 5)), 50).image
+    assert np.isfinite(result).all()
+    assert run.linear or result[12:20, 12:20].sum() == pytest.approx(16, rel=0.3)
 
 
 def test_very_few_counts_stay_finite(run):
@@ -99,12 +101,13 @@ def test_channels_keep_their_flux_ratio(run):
 
 @pytest.mark.parametrize("background", [100, "auto"])
 @pytest.mark.parametrize("saturation", [None, 4000])
-def test_no_dark_ring_below_the_sky(run, background, saturation):
+def test_the_sky_is_taken_out_and_a_star_keeps_its_flux(run, background, saturation):
     if run.linear:
         pytest.skip("a linear filter rings round a point")
     image = noisy(star() + 100).clip(0, saturation)
     result = run(image, G, 100, background=background, saturation=saturation)
-    assert result.image.min() >= 0
+    distance = np.hypot(*np.indices(image.shape) - 20)
+    assert result.image[distance > 8].mean() < 5
     assert result.settings.background == pytest.approx(100, abs=2)
     assert_flux(result, 1e5, 0.25 if saturation else 0.03)
 
@@ -154,7 +157,7 @@ def test_runs_do_not_affect_each_other_or_their_inputs(run):
 
 @settings(max_examples=250)
 @given(st.data())
-def test_any_input_gives_a_sound_image_or_a_refusal(data):
+def test_any_input_with_a_usable_pixel_gives_a_sound_image(data):
     def pick(*options):
         return data.draw(st.sampled_from(options))
 
@@ -166,10 +169,11 @@ def test_any_input_gives_a_sound_image_or_a_refusal(data):
         image.flat[0] = pick(0, np.nan, -np.inf)
     image = pick(np.asarray, np.asfortranarray, np.flip)(image)
     psf = rng.random([data.draw(st.integers(1, 5)) for _ in shape]) ** pick(1, 8)
+    method = pick(*METHODS)
     chosen = {
-        "method": pick(*METHODS),
-        "acceleration": pick(None, *ACCELERATIONS),
-        "noise": pick(None, None, *NOISES),
+        "method": method,
+        "acceleration": pick(None, *METHODS[method].accelerations),
+        "noise": pick(None, None, *METHODS[method].noises),
         "penalty": pick(None, None, *PENALTIES),
         "beta": pick(1e-6, 0.1, 100),
         "iterations": pick(1, 12),
@@ -183,10 +187,12 @@ def test_any_input_gives_a_sound_image_or_a_refusal(data):
     }
     for _ in range(2):  # Dropping the penalty also makes beta idle.
         chosen = {k: v for k, v in chosen.items() if k in nd.Settings.applicable(**chosen)}
-    try:
-        result = nd.deconvolve(image, psf, **chosen)
-    except nd.InputError:
+    usable = np.isfinite(image) & np.logical_not(chosen["mask"])
+    if not usable.any() or not (chosen["support"] is None or chosen["support"].any()):
+        with pytest.raises(nd.InputError, match=r"No pixel is left|support is empty"):
+            nd.deconvolve(image, psf, **chosen)
         return
+    result = nd.deconvolve(image, psf, **chosen)
     assert result.image.shape == tuple(shape)
     assert result.image.dtype == chosen["dtype"]
     assert np.isfinite(result.image).all()

@@ -81,12 +81,19 @@ def test_solver_reaches_the_minimum_of_lbfgsb(noise, penalty, solver):
     optional = {"variance": 40.0, "delta": 5.0, "prior": 30.0}
     chosen |= {k: v for k, v in optional.items() if k in nd.Settings.applicable(**chosen)}
     shared = {"background": 3, "boundary": boundary, "psf_origin": "middle", "dtype": "float64"}
-    values = []
-    for progress in Run(image, LOPSIDED, nd.Settings(iterations=iterations, **chosen, **shared)):
+    values, reached = [], iterations
+    # A solver must stay at the minimum: as long again, and in one case to the end of a long run.
+    most = 3 * iterations if penalty == "hypersurface" and noise == "poisson" else None
+    settings = nd.Settings(iterations=3 * iterations, **chosen, **shared)
+    for progress in Run(image, LOPSIDED, settings):
         values.append(progress.figures["objective"])
         if values[-1] < least * (1 + 1e-4):
+            reached = min(reached, len(values))
+        if len(values) == (most or 2 * reached + 20):
             break
-    assert values[-1] == pytest.approx(least, rel=1e-4)
+    assert reached < iterations
+    assert max(values[reached - 1 :]) < least * (1 + 2e-3)
+    assert min(values[-20:]) == pytest.approx(least, rel=1e-4)  # extrapolation ripples
     if solver not in NOT_MONOTONE:
         assert np.all(np.diff(values) <= 1e-12 * least)
 
