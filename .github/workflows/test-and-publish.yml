@@ -53,6 +53,8 @@ jobs:
         with:
           python-version: "3.13"
       - run: python -m pip install build twine
+      - name: Point the links at this repository and release
+        run: python .ci/fill_links.py
       - run: python -m build
       - run: python -m twine check --strict dist/*
       - name: The tag is the package's version
