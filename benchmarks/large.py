@@ -21,7 +21,7 @@ import zarr
 from scipy.signal import fftconvolve
 
 import napari_deconvolve as nd
-from napari_deconvolve.engine import Job, parse_memory
+from napari_deconvolve.engine import Job, parse_memory, resolve
 
 DEPTH, EDGE = 64, 128  # of a chunk of the volume
 OPTICS = {"na": 1.2, "wavelength": 0.52, "immersion_index": 1.33, "spacing": (0.25, 0.1, 0.1)}
@@ -69,9 +69,9 @@ def run_volume(path, memory, iterations):
     began = time.perf_counter()
     image = nd.read(path).data
     settings = nd.Settings(iterations=iterations, background=20, axes="ZYX")
-    job = Job(image, compact_psf(), settings, memory=memory, output=f"{path}.out.zarr")
+    job = Job(resolve(image, compact_psf(), settings), memory=memory, output=f"{path}.out.zarr")
     result = job.finish()
-    seconds, plan = time.perf_counter() - began, job.plan
+    seconds, plan = time.perf_counter() - began, job.tiling
     iterating = np.diff(result.history["seconds"]).mean() / plan.workers
     figures = {"bytes": image.nbytes, "tiles": plan.pieces, "workers": plan.workers}
     print(json.dumps(figures | {"seconds": seconds, "each": iterating, "peak": peak_memory()}))
@@ -120,14 +120,14 @@ def agreement():
     for name, image, psf, tile, fields in cases:
         settings = nd.Settings(background=20, **fields)
         whole = nd.deconvolve(image, psf, settings=settings).image
-        job = Job(image, psf, settings, tile=tile)
+        job = Job(resolve(image, psf, settings), tile=tile)
         result = job.finish()
         overall = np.linalg.norm(result.image - whole) / np.linalg.norm(whole)
         worst = np.abs(result.image - whole).max() / whole.max()
         warned = any("Seams" in note for note in result.notes)
         met &= warned or (overall < 0.005 and worst < 0.01)
         chosen = ", ".join(f"{key}={value!r}" for key, value in fields.items()) or "automatic"
-        overlap = " × ".join(map(str, job.plan.overlap))
+        overlap = " × ".join(map(str, job.tiling.overlap))
         print(f"| {name} | {chosen} | {overlap} | {overall:.3%} | {worst:.3%} |", flush=True)
     return met
 

@@ -51,7 +51,7 @@ def errors(image: np.ndarray, psf: np.ndarray, settings: nd.Settings, least: int
     """
     curve, best = [], 0
     for progress in Run(image, psf, settings.replace(iterations=LONGEST)):
-        curve.append((progress.figures["error"], progress.figures["discrepancy"]))
+        curve.append((progress.metrics["error"], progress.metrics["discrepancy"]))
         best = len(curve) - 1 if curve[-1][0] < curve[best][0] else best
         if len(curve) > max(2 * best, least):
             break
@@ -259,7 +259,7 @@ def bonettini(plots: Path, draws: int) -> None:
 
     def trace(image, psf, settings):
         run = Run(image, psf, settings)
-        return np.transpose([(run.problem.blur.applications, p.figures["error"]) for p in run])
+        return np.transpose([(run.problem.blur.applications, p.metrics["error"]) for p in run])
 
     def cost(curve, error):
         reached = curve[0][curve[1] <= error]

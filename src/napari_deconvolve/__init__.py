@@ -1,7 +1,7 @@
 """Deblur microscope and telescope images.
 
 >>> import napari_deconvolve as nd
->>> result = nd.deconvolve(image, psf)  # doctest: +SKIP
+>>> result = nd.deconvolve(nd.read("m51.fits"))  # doctest: +SKIP
 """
 
 from importlib import import_module
@@ -14,9 +14,9 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import psf, retrieval
-    from .api import deconvolve, iterate
+    from .api import assess, deconvolve, iterate
     from .io import load_recipe, read, save_recipe, write
-    from .trust import Assessment, assess
+    from .trust import Assessment
 
 __all__ = [
     "Assessment",
@@ -37,9 +37,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("deconvolve", "iterate"),
+    "api": ("assess", "deconvolve", "iterate"),
     "io": ("load_recipe", "read", "save_recipe", "write"),
-    "trust": ("Assessment", "assess"),
+    "trust": ("Assessment",),
 }
 
 

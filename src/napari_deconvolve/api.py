@@ -1,4 +1,4 @@
-"""The front door: plain functions on arrays."""
+"""The front door: plain functions on arrays and files."""
 
 from __future__ import annotations
 
@@ -6,17 +6,21 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .engine import Job, ZarrOutput
-from .engine.dataset import Dataset
-from .engine.steps import steps
+import numpy as np
+
+from .engine import Job, ZarrOutput, resolve
+from .engine.lockstep import in_lockstep
 from .errors import InputError
+from .psf.catalogue import PsfModel
 from .results import Result, Step
+from .run import Run
 from .settings import Settings
+from .trust import Assessment, assess_run
 
 
 def deconvolve(
     image: Any,
-    psf: Any,
+    psf: Any = "auto",
     *,
     settings: Settings | None = None,
     tile: int | Sequence[int] | None = None,
@@ -30,11 +34,14 @@ def deconvolve(
 
     Parameters
     ----------
-    image : array_like
+    image : array_like, Observation or NDData
         Real numbers of any type: NumPy, masked, Dask or Zarr. By default the PSF blurs the last
         ``psf.ndim`` axes and the others are looped over; the setting `axes` names them otherwise.
-    psf : array_like or list of array_like
-        One to three dimensions, of any sum. A list holds one PSF for each channel.
+        What `read` returns, and an astropy `NDData`, bring their own axes, voxel size, camera,
+        mask and variance, which hold unless a setting says otherwise.
+    psf : array_like, Observation, list of those, PSF model or "auto"
+        One to three dimensions, of any sum. A list holds one PSF for each channel. By default it
+        comes from the file's optics, or from the stars of a sky image.
     settings
         The choices of the run. Without any, it needs no tuning.
     tile
@@ -79,13 +86,12 @@ def deconvolve(
     if output is not None and not isinstance(output, str | os.PathLike):
         raise InputError("output is not a path. Give one such as 'result.ome.zarr'.")
     target = None if output is None else ZarrOutput(output, overwrite)
-    chosen = _settings(settings, fields)
-    job = Job(image, psf, chosen, tile=tile, memory=memory, scheduler=scheduler, output=target)
-    return job.finish()
+    plan = resolve(image, psf, _settings(settings, fields))
+    return Job(plan, tile=tile, memory=memory, scheduler=scheduler, output=target).finish()
 
 
 def iterate(
-    image: Any, psf: Any, *, settings: Settings | None = None, **fields: Any
+    image: Any, psf: Any = "auto", *, settings: Settings | None = None, **fields: Any
 ) -> Iterator[Step]:
     """Deconvolve, and yield each iteration.
 
@@ -103,7 +109,48 @@ def iterate(
     """
     for name in fields.keys() & {"tile", "memory", "scheduler", "output", "overwrite"}:
         raise InputError(f"iterate works on whole frames in memory. For {name}, use deconvolve.")
-    return steps(Dataset(image, psf, _settings(settings, fields)))
+    return in_lockstep(resolve(image, psf, _settings(settings, fields)))
+
+
+def assess(image: Any, psf: Any, result: Result) -> Assessment:
+    """Check a result against the data that it came from.
+
+    Parameters
+    ----------
+    image, psf
+        As they were given to `deconvolve`: one frame, with as many axes as the PSF.
+    result : Result
+        What `deconvolve` returned.
+
+    Returns
+    -------
+    Assessment
+
+    Examples
+    --------
+    >>> import napari_deconvolve as nd
+    >>> import numpy as np
+    >>> image = np.random.default_rng(0).poisson(100.0, (64, 64))
+    >>> psf = nd.psf.gaussian(fwhm=4)
+    >>> result = nd.deconvolve(image, psf, method="rl", iterations=3)
+    >>> 0.9 < nd.assess(image, psf, result).residual_std < 1.1
+    True
+    """
+    if result.psf is not None and (psf is None or isinstance(psf, PsfModel | str)):
+        psf = result.psf  # It has been fitted already.
+    plan = resolve(image, psf, result.settings)
+    layout, restored = plan.layout, np.asarray(result.image)
+    if layout.frame_count > 1 or layout.shape != restored.shape:
+        raise InputError(
+            f"An image of shape {layout.shape}, a PSF of shape {plan.psfs[0].kernel.shape} and a "
+            f"result of shape {restored.shape} cannot be assessed. Give one frame with as many "
+            "axes as the PSF, and the result of deconvolving that frame."
+        )
+    if not np.isfinite(restored).all():
+        raise InputError("The result has values that are not finite. Give it as it was returned.")
+    piece = plan.cut(layout.frames[0])
+    pixels, settings = piece.read()
+    return assess_run(Run(pixels, piece.psf, settings), restored.reshape(pixels.shape))
 
 
 def _settings(settings: Settings | None, fields: dict[str, Any]) -> Settings:

@@ -1,18 +1,19 @@
 """What a run reports: its steps on the way, and its result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .data.observation import Observation
+from .notes import Note
 from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One iteration. The figures describe `image`, which is never overwritten.
+    """One iteration. The metrics describe `image`, which is never overwritten.
 
     Attributes
     ----------
@@ -25,7 +26,7 @@ class Step:
     discrepancy
         The mean squared residual in units of the noise; near 1 for the true object.
     acceleration
-        The estimated worth of this step in plain iterations.
+        The number of plain iterations that this step is estimated to equal.
     """
 
     iteration: int
@@ -54,7 +55,7 @@ class Result:
     settings
         With every automatic choice filled in; passing them back repeats the run.
     notes
-        What was noticed or changed on the way, in sentences.
+        What was noticed or changed on the way: sentences, each with a stable ``code``.
     noise_matches
         False where the noise is plainly not what the settings say. The discrepancy then has
         no reason to approach 1.
@@ -70,7 +71,7 @@ class Result:
     stop_reason: str
     history: dict[str, np.ndarray] = field(repr=False)
     settings: Settings
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     noise_matches: bool = True
     psf: Any = field(default=None, repr=False)
     observation: Observation | None = field(default=None, repr=False)
@@ -88,13 +89,17 @@ class Progress:
     iteration: int
     expected: int | None
     beta: float | None
-    figures: dict[str, float]
+    metrics: dict[str, float]
     image: Callable[[], np.ndarray]
+
+    def within(self, region: tuple[slice, ...] | None) -> "Progress":
+        """Return this iteration with its image cropped."""
+        return self if region is None else replace(self, image=lambda: self.image()[region])
 
     def step(self) -> Step:
         """Return this iteration with its own copy of the image."""
-        figures = (self.figures[name] for name in ("objective", "discrepancy", "acceleration"))
-        return Step(self.iteration, self.image(), *figures)
+        metrics = (self.metrics[name] for name in ("objective", "discrepancy", "acceleration"))
+        return Step(self.iteration, self.image(), *metrics)
 
 
 class Trial(NamedTuple):

@@ -1,40 +1,52 @@
-"""One frame from start to end: settings, problem, plan, solve, result."""
+"""One frame from start to end: settings, problem, search, solve, result."""
 
 import math
 import threading
-from collections.abc import Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from . import limits
 from .calibration.camera import calibrate
-from .choices import METHODS
-from .errors import Cancelled, InputError
+from .errors import Cancelled
 from .model.operators import OperatorCache
 from .model.problem import Problem
+from .notes import Note
 from .psf.prepare import PreparedPsf, prepare
-from .results import Progress, Result
+from .results import Progress, Result, Trial
 from .settings import Settings
 from .tuning.defaults import scaled_defaults
-from .tuning.planning import Log, plan
-from .tuning.solve import Solve
+from .tuning.planning import choose_solve
+from .tuning.solve import Solve, settled
 
+_SOLVER_FIELDS = (
+    "method",
+    "acceleration",
+    "noise",
+    "penalty",
+    "exponent",
+    "keep_flux",
+    "tolerance",
+)
 _FWHM_IN_SIGMAS = 2 * math.sqrt(2 * math.log(2))
 
 
 class Run:
     """The deconvolution of one frame. Iterating over it does the work, and yields `Progress`.
 
+    Construction checks and calibrates the frame, and raises any `InputError` about it.
+
     Parameters
     ----------
     image, psf
-        Of the same one to three dimensions. The PSF may already be prepared.
+        Of the same one to three dimensions. An array is prepared as a PSF first.
     cancel
         Ends the iteration when set. Clear it and iterate again to go on.
     operators
         Kept by a caller who wants runs to share their transfer function, one thread at a time.
+    schedule
+        Extrapolation factors to use instead of this frame's own, so that tiles agree.
     """
 
     def __init__(
@@ -45,33 +57,24 @@ class Run:
         *,
         cancel: threading.Event | None = None,
         operators: OperatorCache | None = None,
+        schedule: Sequence[float] = (),
     ) -> None:
-        self._image, self._psf, self._operators = image, psf, operators
-        self.settings = settings
+        if not isinstance(psf, PreparedPsf):
+            sizes = {"spacing": settings.spacing, "psf_spacing": settings.psf_spacing}
+            psf = prepare(psf, origin=settings.psf_origin, **sizes)
+        image = np.asanyarray(image)
+        calibration = calibrate(image, psf.kernel, settings)
+        self.problem = problem = Problem(image, psf, calibration.settings, operators, schedule)
+        self.noise_matches = calibration.noise_matches
+        self.notes: list[Note] = [*psf.notes, *calibration.notes, *problem.notes]
+        self.trials: list[Trial] = []
+        defaults = scaled_defaults(problem, self.notes)
+        self._choices = {"psf_origin": psf.chosen_origin, **calibration.choices, **defaults}
+        self.settings = problem.settings = settings.replace(**self._choices)
         self._cancel = cancel or threading.Event()
-        self._log = Log()
-        self.notes, self.trials = self._log.notes, self._log.trials
-        self.noise_matches = True
-        self._planning = self._plan()
+        self._planning = self._choose_solve()
         self._final: Solve | None = None
         self._latest: Solve | None = None
-
-    @cached_property
-    def problem(self) -> Problem:
-        """The frame, checked and calibrated. The first use raises any `InputError` about it."""
-        image = _checked_frame(self._image)
-        settings, psf = self.settings, self._psf
-        if not isinstance(psf, PreparedPsf):
-            spacings = {"spacing": settings.spacing, "psf_spacing": settings.psf_spacing}
-            _check_dimensions(image, np.ndim(psf), settings)
-            psf = prepare(psf, origin=settings.psf_origin, **spacings)  # type: ignore[arg-type]
-        calibration = calibrate(image, psf.kernel, settings)
-        self.noise_matches = calibration.noise_matches
-        settings = calibration.settings.replace(psf_origin=psf.chosen_origin)
-        problem = Problem(image, psf, settings, self._operators)
-        self.notes += [*psf.notes, *calibration.notes, *problem.notes]
-        problem.settings = self.settings = scaled_defaults(problem, settings, self.notes)
-        return problem
 
     def __iter__(self) -> Iterator[Progress]:
         blur = self.problem.blur
@@ -106,16 +109,22 @@ class Run:
         if self._final is not None:
             self._final.extend(iterations)
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The settings that this run decided. With them, it is repeated without a search."""
+        solve = self._current()
+        solver = {name: getattr(solve.settings, name) for name in _SOLVER_FIELDS}
+        beta = solve.settings.beta if solve.settings.penalty else 0.0
+        end = {"beta": beta, "iterations": max(solve.best.iteration, 1), "stop": None}
+        return self._choices | solver | end
+
     def result(self) -> Result:
         """Return the result so far; raise `Cancelled` if there is not yet an estimate."""
-        final = self._final
-        solve = final if final is not None and (final.iteration or final.reason) else self._latest
-        if solve is None:
-            raise Cancelled("The run was stopped before its first iteration.")
+        solve, final = self._current(), self._final
         iteration, x = solve.best
         reason = solve.reason if solve is final else None
         unfinished = "on request" if solve is final else "on request, during the search,"
-        names = solve.figures[0] if solve.figures else ()
+        names = solve.metrics[0] if solve.metrics else ()
         image = self._smoothed(solve.problem.picture(x))
         notes = [*self.notes, *_flux_note(solve, x)]
         solve.problem.blur.rest()
@@ -124,17 +133,24 @@ class Run:
             iterations=iteration,
             stop_reason=reason or f"Stopped {unfinished} after iteration {solve.iteration:,}.",
             history={
-                name: np.array([row.get(name, np.nan) for row in solve.figures[:iteration]])
+                name: np.array([row.get(name, np.nan) for row in solve.metrics[:iteration]])
                 for name in names
             },
-            settings=_repeating(solve.settings, iteration),
+            settings=settled(self.settings, self.choices),
             notes=tuple(dict.fromkeys(notes)),
             noise_matches=self.noise_matches,
+            psf=self.problem.psf,
         )
 
-    def _plan(self) -> Iterator[Solve | None]:
-        problem = self.problem
-        self._final = yield from plan(problem, self.settings, self._log)
+    def _current(self) -> Solve:
+        final = self._final
+        solve = final if final is not None and (final.iteration or final.reason) else self._latest
+        if solve is None:
+            raise Cancelled("The run was stopped before its first iteration.")
+        return solve
+
+    def _choose_solve(self) -> Iterator[Solve | None]:
+        self._final = yield from choose_solve(self.problem, self.settings, self.trials)
 
     def _solves(self) -> Iterator[Solve | None]:
         # Not `yield from`, which would close the search when this generator is dropped.
@@ -156,53 +172,21 @@ class Run:
 def _progress(solve: Solve) -> Progress:
     beta = float(solve.settings.beta) if solve.settings.penalty else None
     image = partial(solve.problem.picture, solve.estimate.x)
-    return Progress(solve.phase, solve.iteration, solve.expected, beta, solve.figures[-1], image)
+    return Progress(solve.phase, solve.iteration, solve.expected, beta, solve.metrics[-1], image)
 
 
-def _flux_note(solve: Solve, x: np.ndarray) -> list[str]:
+def _flux_note(solve: Solve, x: np.ndarray) -> list[Note]:
     """Say so if a least-squares fit or a penalty has changed the flux."""
     problem, settings = solve.problem, solve.settings
-    least_squares = (settings.noise or METHODS[settings.method].noises[0]) == "gaussian"
+    least_squares = settings.noise_model == "gaussian"
     if not (least_squares or settings.penalty) or problem.flux < 1e-3 * problem.count:
         return []
     excess = problem.seen_flux(x) / problem.flux - 1
     if abs(excess) < 0.02:
         return []
-    remedy = "a smaller beta" if settings.penalty else "more iterations, or method='rl'"
-    return [
+    remedy = "a smaller beta" if settings.penalty else "more iterations, or Richardson–Lucy"
+    text = (
         f"The result has {abs(excess):.0%} {'more' if excess > 0 else 'less'} flux than the data. "
         f"For true intensities use {remedy}."
-    ]
-
-
-def _repeating(settings: Settings, iterations: int) -> Settings:
-    """Return the settings that give this iteration with no automatic choice."""
-    beta = settings.beta if settings.penalty else 0.0
-    fixed = settings.changed() | {"iterations": max(iterations, 1), "stop": None, "beta": beta}
-    keep = {*Settings.applicable(**fixed), "beta"}
-    return Settings().replace(**{name: value for name, value in fixed.items() if name in keep})
-
-
-def _checked_frame(image: Any) -> np.ndarray:
-    frame = np.asanyarray(image)
-    if frame.dtype.kind not in "biuf":
-        raise InputError(f"The image holds {frame.dtype} values. Give one of real numbers.")
-    if frame.size == 0 or not 1 <= frame.ndim <= limits.MAX_SPATIAL_AXES:
-        raise InputError(
-            f"A frame of shape {frame.shape} cannot be deconvolved. "
-            "Give one with one to three spatial axes, none of them empty."
-        )
-    return frame
-
-
-def _check_dimensions(image: np.ndarray, psf_axes: int, settings: Settings) -> None:
-    if psf_axes != image.ndim:
-        raise InputError(
-            f"The PSF has {psf_axes} axes, but the image has {image.ndim} spatial ones. "
-            "Give a PSF with one axis for each."
-        )
-    if settings.spacing is not None and len(settings.spacing) not in (1, image.ndim):
-        raise InputError(
-            f"spacing has {len(settings.spacing)} entries, but {image.ndim} axes are blurred. "
-            "Give one for each."
-        )
+    )
+    return [Note("flux-changed", text, warning=True)]

@@ -10,12 +10,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from .calibration.noise_level import measure_noise
-from .choices import METHODS
-from .errors import InputError
 from .model.problem import Problem
 from .model.slabs import dot
-from .model.spectra import Rings, Taper, multiplicity, passband, signal_of, transfer_function
-from .results import Result
+from .model.spectra import Rings, Taper, multiplicity, passband, signal_of
+from .notes import Note
 from .run import Run
 from .solvers.wiener import wiener_object
 
@@ -62,7 +60,7 @@ class Assessment:
     beyond_cutoff: float
     flux_in: float
     flux_out: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def summary(self) -> str:
         """Return the figures and the notes as a few lines of text."""
@@ -77,47 +75,17 @@ class Assessment:
         return "\n".join(lines + self.notes)
 
 
-def assess(image: Any, psf: Any, result: Result) -> Assessment:
-    """Check a result against the data that it came from.
-
-    Parameters
-    ----------
-    image, psf : array_like
-        As they were given to `deconvolve`: one frame, with as many axes as the PSF.
-    result : Result
-        What `deconvolve` returned.
-
-    Returns
-    -------
-    Assessment
-
-    Examples
-    --------
-    >>> import napari_deconvolve as nd
-    >>> image = np.random.default_rng(0).poisson(100.0, (64, 64))
-    >>> psf = np.ones((5, 5))
-    >>> result = nd.deconvolve(image, psf, method="rl", iterations=3)
-    >>> round(nd.assess(image, psf, result).residual_std, 1)
-    1.0
-    """
-    if np.ndim(image) != np.ndim(psf) or np.shape(image) != np.shape(result.image):
-        raise InputError(
-            f"An image of shape {np.shape(image)}, a PSF of shape {np.shape(psf)} and a result of "
-            f"shape {np.shape(result.image)} cannot be assessed. Give one frame with as many axes "
-            "as the PSF, and the result of deconvolving that frame."
-        )
-    if not np.isfinite(result.image).all():
-        raise InputError("The result has values that are not finite. Give it as it was returned.")
-    run = Run(image, psf, result.settings)
+def assess_run(run: Run, image: np.ndarray) -> Assessment:
+    """Check the `image` that a run gave, or would give, against the run's data."""
     problem = run.problem
     try:
-        x = np.divide(result.image, problem.unit, dtype=np.float64).astype(problem.dtype)
+        x = np.divide(image, problem.unit, dtype=np.float64).astype(problem.dtype)
         residuals, notes = _residuals(problem, x, run.noise_matches)
         spectral = _spectral_figures(problem, x)
     finally:
         problem.blur.rest()
-    if result.settings.smooth:
-        notes.append("The final smoothing adds to the residuals.")
+    if run.settings.smooth:
+        notes.append(Note("smoothed", "The final smoothing adds to the residuals."))
 
     valid = True if problem.valid is None else problem.valid
     counted = residuals[~np.isnan(residuals)].astype(np.float64)
@@ -130,7 +98,7 @@ def assess(image: Any, psf: Any, result: Result) -> Assessment:
         histogram=np.histogram(counted, _HISTOGRAM_EDGES)[0] / counted.size / widths,
         gaussian=np.diff(ndtr(_HISTOGRAM_EDGES)) / widths,
         flux_in=problem.flux * problem.unit,
-        flux_out=float(np.sum(np.asarray(result.image), dtype=np.float64, where=valid)),
+        flux_out=float(np.sum(image, dtype=np.float64, where=valid)),
         notes=tuple(notes),
         **spectral,
     )
@@ -138,19 +106,20 @@ def assess(image: Any, psf: Any, result: Result) -> Assessment:
 
 def _residuals(
     problem: Problem, x: np.ndarray, noise_matches: bool
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Note]]:
     settings, notes = problem.settings, []
     model = _model(problem, x)
     measured = (
-        None if noise_matches else measure_noise(problem.data, problem.psf.kernel, problem.valid)
+        None if noise_matches else measure_noise(problem.data, problem.blur.kernel, problem.valid)
     )
     if measured is not None and measured.floor > 1e-10:
         variance = measured.variance(model)
-        notes.append(
+        text = (
             "The noise is not what the settings say, so the residuals are in units of the noise "
             "measured in the image."
         )
-    elif (settings.noise or METHODS[settings.method].noises[0]) != "gaussian":
+        notes.append(Note("measured-noise", text))
+    elif settings.noise_model != "gaussian":
         # A linear filter can take the model to zero or below.
         variance = np.maximum(model, min(0.01 / problem.photons, 0.01)) / problem.photons
     elif settings.variance is None:
@@ -199,7 +168,7 @@ def _spectral_figures(problem: Problem, x: np.ndarray) -> dict[str, Any]:
     data = rings.mean(taper.modulus(signal_of(problem)))
     data[data == 0] = np.inf
     wiener = wiener_object(problem, problem.settings)[problem.geometry.field]
-    passed = passband(transfer_function(problem, x.shape), rings.radius)
+    passed = passband(problem.blur.transfer(x.shape), rings.radius)
     # In 3-D a ring leaves the passband along the axis long before it does so sideways.
     edge = rings.frequencies[rings.mean(passed) > 0.05].max(initial=0)
 

@@ -86,7 +86,7 @@ def test_solver_reaches_the_minimum_of_lbfgsb(noise, penalty, solver):
     most = 3 * iterations if penalty == "hypersurface" and noise == "poisson" else None
     settings = nd.Settings(iterations=3 * iterations, **chosen, **shared)
     for progress in Run(image, LOPSIDED, settings):
-        values.append(progress.figures["objective"])
+        values.append(progress.metrics["objective"])
         if values[-1] < least * (1 + 1e-4):
             reached = min(reached, len(values))
         if len(values) == (most or 2 * reached + 20):
@@ -112,7 +112,7 @@ def test_250_extrapolated_iterations_are_worth_6250_plain_ones(photograph):
     shared = nd.Settings(method="rl", boundary="periodic", truth=truth, threads=1)
     fast = Run(image, psf, shared.replace(acceleration="biggs-andrews", iterations=250)).finish()
     plain = Run(image, psf, shared.replace(iterations=20_000))
-    worth = next(p.iteration for p in plain if p.figures["error"] <= fast.history["error"][-1])
+    worth = next(p.iteration for p in plain if p.metrics["error"] <= fast.history["error"][-1])
     assert worth >= 6250
     assert fast.history["acceleration"].sum() == pytest.approx(worth, rel=0.35)
 

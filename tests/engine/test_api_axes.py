@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import convolve, correlate
 
 import napari_deconvolve as nd
-from napari_deconvolve.engine import Job, guess_axes
+from napari_deconvolve.data.layout import guess_axes
+from napari_deconvolve.engine import Job, resolve
 
 RL = {"method": "rl", "iterations": 4}
 
@@ -171,11 +172,11 @@ def test_a_dask_array_is_read_only_as_needed(observe, psf):
 
     image = observe((3, 1, 1, 32, 32))
     lazy = da.from_array(image, chunks=(1, 1, 1, 32, 32)).map_blocks(log, meta=image[:0])
-    job = Job(lazy, psf, nd.Settings(**RL), frames=[(1, 0, 0)])
+    job = Job(resolve(lazy, psf, nd.Settings(**RL)), part=np.s_[1:2, :, :, :, :])
     assert read == []
     result = job.finish().image
     assert read == [1]
-    assert_array_equal(result[1], nd.deconvolve(image[1], psf, **RL).image)
+    assert_array_equal(result[0], nd.deconvolve(image[1], psf, **RL).image)
 
 
 FLAT, BOX = np.ones((8, 8)), np.ones((3, 3))
@@ -194,7 +195,7 @@ FLAT, BOX = np.ones((8, 8)), np.ones((3, 3))
         ("cells.tif", BOX, {}, r"read\(path\)"),
         ([[1, 2], [3]], BOX, {}, "unequal length"),
         (FLAT[:0], BOX, {}, "has pixels"),
-        (FLAT, BOX, {"axes": "CYX"}, "names 3 axes"),
+        (FLAT, BOX, {"axes": "CYX"}, "axes CYX do not fit"),
         (FLAT, BOX, {"mask": BOX}, r"mask has shape \(3, 3\)"),
         (FLAT, BOX, {"spacing": (1, 1, 1)}, "spacing has 3 entries"),
         (FLAT, [BOX, BOX], {}, "no channel axis"),

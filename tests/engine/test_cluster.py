@@ -10,7 +10,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import napari_deconvolve as nd
-from napari_deconvolve.engine import Finished, Job
+from napari_deconvolve.engine import Finished, Job, resolve
 
 distributed = pytest.importorskip("distributed")
 SETTINGS = nd.Settings(iterations=5, background="auto")
@@ -46,8 +46,11 @@ def test_an_address_gives_the_local_result_from_zarr_to_zarr(client, observe, ps
 
 def test_a_persisted_array_runs_within_the_workers_limits(client, observe, psf):
     image = observe((3, 32, 32))
-    job = Job(client.persist(da.from_array(image, chunks=16) + 0), psf, SETTINGS, scheduler=client)
-    assert job.plan.budget == 1.2e9 and job.plan.threads == 1
+    job = Job(
+        resolve(client.persist(da.from_array(image, chunks=16) + 0), psf, SETTINGS),
+        scheduler=client,
+    )
+    assert job.tiling.budget == 1.2e9 and job.tiling.threads == 1
     assert_array_equal(job.finish().image, nd.deconvolve(image, psf, settings=SETTINGS).image)
 
 
@@ -56,7 +59,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, observe, psf):
     pids = client.run(os.getpid)
     assert len(pids) == 2 and os.getpid() not in pids.values()
     victim = psutil.Process(next(iter(pids.values())))
-    job = Job(image, psf, SETTINGS, tile=32, scheduler=client)
+    job = Job(resolve(image, psf, SETTINGS), tile=32, scheduler=client)
     for event in job:
         if isinstance(event, Finished) and event.done == 3:
             victim.kill()

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_deconvolve as nd
-from napari_deconvolve.engine import Finished, Iterated, Job, parse_memory, sharing
+from napari_deconvolve.engine import Finished, Iterated, Job, parse_memory, pilot, resolve
 from napari_deconvolve.engine.survey import summarise
 from napari_deconvolve.model.blur import Blur
 from napari_deconvolve.run import Run
@@ -38,9 +38,9 @@ def assert_agree(tiled, whole):
 )
 def test_tiles_agree_with_the_whole_frame(observe, psf, fields):
     image, settings = observe((120, 150)), nd.Settings(**{"background": 20} | fields)
-    job = Job(image, psf, settings, tile=(64, 50))
+    job = Job(resolve(image, psf, settings), tile=(64, 50))
     tiled = job.finish()
-    assert job.plan.pieces == 6 and job.plan.window[1] < 150
+    assert job.tiling.pieces == 6 and job.tiling.window[1] < 150
     assert_agree(tiled.image, nd.deconvolve(image, psf, settings=settings).image)
     assert not any("Seams" in note for note in tiled.notes)
 
@@ -49,9 +49,9 @@ def test_tiles_agree_on_a_widefield_stack(observe):
     optics = {"na": 1.2, "wavelength": 0.52, "immersion_index": 1.33, "spacing": (0.3, 0.13, 0.13)}
     psf = nd.psf.widefield(**optics, shape=(9, 17, 17))
     stack = observe((12, 40, 128), kernel=psf)
-    job = Job(stack, psf, nd.Settings(iterations=15, background=20), tile=64)
+    job = Job(resolve(stack, psf, nd.Settings(iterations=15, background=20)), tile=64)
     assert_agree(job.finish().image, nd.deconvolve(stack, psf, iterations=15, background=20).image)
-    assert job.plan.window[2] < 100
+    assert job.tiling.window[2] < 100
 
 
 def test_wiener_tiles_share_one_filter(observe, psf):
@@ -82,10 +82,10 @@ def test_tiles_without_data_or_support_are_zero(observe, psf):
 
 
 def test_choices_are_made_where_the_specimen_is(observe, psf, monkeypatch):
-    monkeypatch.setattr(sharing, "PILOT_PIXELS", 64**2)
+    monkeypatch.setattr(pilot, "PILOT_PIXELS", 64**2)
     image = np.random.default_rng(0).poisson(20, (192, 192)).astype("f4")
     image[128:, :64] = observe((64, 64))
-    job = Job(image, psf, nd.Settings(background="auto"), tile=96, memory="2.4MB")
+    job = Job(resolve(image, psf, nd.Settings(background="auto")), tile=96, memory="2.4MB")
     pilots = [event.index for event in job if isinstance(event, Iterated)]
     assert (slice(128, 192), slice(0, 64)) in pilots
     tiled, whole = job.result(), nd.deconvolve(image, psf, background=20)
@@ -122,26 +122,26 @@ def traced_peak(job):
     "fields", [{}, {"method": "sgp", "penalty": "hypersurface", "beta": 0.01}], ids=str
 )
 def test_the_estimate_bounds_the_memory(observe, psf, fields):
-    job = Job(observe((800, 800)), psf, nd.Settings(iterations=2, threads=1, **fields))
-    assert job.plan.memory / 2 < traced_peak(job) < job.plan.memory
+    job = Job(resolve(observe((800, 800)), psf, nd.Settings(iterations=2, threads=1, **fields)))
+    assert job.tiling.memory / 2 < traced_peak(job) < job.tiling.memory
 
 
 def test_past_the_budget_a_frame_is_tiled_within_it(observe, psf):
     image = observe((700, 700))
     nd.deconvolve(image[:40, :40], psf, iterations=1, tile=20)  # Imports would count as memory.
-    job = Job(image, psf, nd.Settings(iterations=2, threads=2), memory="10MB")
-    assert job.plan.whole_memory > 2e7
-    assert job.plan.workers * job.plan.threads <= 2
+    job = Job(resolve(image, psf, nd.Settings(iterations=2, threads=2)), memory="10MB")
+    assert job.tiling.whole_memory > 2e7
+    assert job.tiling.workers * job.tiling.threads <= 2
     assert traced_peak(job) - image.nbytes < 1e7
     assert_agree(job.image, nd.deconvolve(image, psf, iterations=2).image)
 
 
 def test_a_frame_whose_search_alone_does_not_fit_runs_whole_after_a_pilot(observe, psf):
     image = observe((100, 100))
-    job = Job(image, psf, nd.Settings(), memory="2.4MB")
-    assert job.plan.tiled
+    job = Job(resolve(image, psf, nd.Settings()), memory="2.4MB")
+    assert job.tiling.tiled
     result = job.finish()
-    assert not job.plan.tiled
+    assert not job.tiling.tiled
     assert_array_equal(result.image, nd.deconvolve(image, psf, settings=result.settings).image)
 
 
@@ -182,7 +182,7 @@ def test_sizes_are_parsed():
 @pytest.mark.parametrize("how", ["cancel", "close"])
 def test_tiles_appear_as_they_finish_and_stopping_leaves_no_thread(observe, psf, how):
     before = set(threading.enumerate())
-    job = Job(observe((160, 160)), psf, nd.Settings(iterations=3), tile=32)
+    job = Job(resolve(observe((160, 160)), psf, nd.Settings(iterations=3)), tile=32)
     events = iter(job)
     first = next(event for event in events if isinstance(event, Finished))
     assert first.image.any()
@@ -199,7 +199,7 @@ def test_tiles_appear_as_they_finish_and_stopping_leaves_no_thread(observe, psf,
 
 def test_live_frames_report_each_iteration_and_keep_the_last_when_stopped(observe, psf):
     stack = observe((3, 24, 24))
-    job, seen = Job(stack, psf, nd.Settings(iterations=3), live=True), []
+    job, seen = Job(resolve(stack, psf, nd.Settings(iterations=3)), live=True), []
     for event in job:
         if isinstance(event, Iterated):
             seen.append((*event.frame, event.progress.iteration))
@@ -211,8 +211,8 @@ def test_live_frames_report_each_iteration_and_keep_the_last_when_stopped(observ
 
 def test_a_single_frame_continues_and_is_not_copied(observe, psf):
     image = observe((1, 24, 24))
-    job = Job(image, psf, nd.Settings(iterations=3))
+    job = Job(resolve(image, psf, nd.Settings(iterations=3)))
     job.finish()
     job.extend(4)
     assert_array_equal(job.finish().image, nd.deconvolve(image, psf, iterations=7).image)
-    assert np.shares_memory(job.run._image, image)
+    assert np.shares_memory(job.plan.image, image)

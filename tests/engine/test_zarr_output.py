@@ -14,14 +14,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_deconvolve as nd
 from napari_deconvolve.data.arrays import as_array, is_dask
-from napari_deconvolve.engine import Finished, Job, ZarrOutput
+from napari_deconvolve.engine import Finished, Job, ZarrOutput, resolve
 from napari_deconvolve.io.zarr import ZarrWriter, read_zarr
 
 SETTINGS = nd.Settings(iterations=3, background="auto")
 
 
 def interrupted(image, psf, path, settings=SETTINGS, **options):
-    job = Job(image, psf, settings, output=path, **{"tile": 32} | options)
+    job = Job(resolve(image, psf, settings), output=path, **{"tile": 32} | options)
     events = iter(job)
     next(event for event in events if isinstance(event, Finished) and event.done == 2)
     events.close()
@@ -67,13 +67,13 @@ def test_version_04_is_read_lazily_and_its_geometry_is_kept(observe, psf, tmp_pa
     assert source[1:3] == ("TZYX", (0.5, 0.125, 0.125))
     assert source.data.chunksize == (1, 1, 8, 8)
     assert_array_equal(source.data, image)
-    output = ZarrOutput(tmp_path / "out.zarr", like=source)
-    Job(source.data, psf, nd.Settings(iterations=1), output=output).finish()
+    output = ZarrOutput(tmp_path / "out.zarr")
+    Job(resolve(source, psf, nd.Settings(iterations=1)), output=output).finish()
     result = nd.read(output.path)
     assert result[1:3] == source[1:3]
     assert (result.metadata["translation"], result.metadata["time_step"]) == ({"Y": 2.0}, 5)
     with pytest.raises(nd.InputError, match="is the input"):
-        Job(source.data, psf, SETTINGS, output=ZarrOutput(tmp_path / "in.zarr", True, source))
+        Job(resolve(source, psf, SETTINGS), output=ZarrOutput(tmp_path / "in.zarr", True))
 
 
 def test_an_array_is_saved_and_never_over_another_thing(observe, tmp_path):
@@ -97,7 +97,7 @@ def test_an_array_is_saved_and_never_over_another_thing(observe, tmp_path):
         ({"compressor": {"id": "pickle", "protocol": 2}}, "pickle|plain real numbers"),
         ({"shape": [10**12, 10**12]}, "claims a shape"),
         ({"dtype": "<c8", "fill_value": None}, "plain real numbers"),
-        ({"chunks": None}, "a.zarr is damaged"),
+        ({"chunks": None}, "a.zarr is truncated, damaged"),
     ],
 )
 def test_bad_zarr_is_refused_before_any_read(tmp_path, changes, message):
@@ -124,7 +124,7 @@ def test_a_truncated_chunk_or_a_lost_folder_is_named(observe, psf, tmp_path):
     chunk, image = path / "c/1/0/0", nd.read(path).data
     chunk.write_bytes(chunk.read_bytes()[:40])
     with pytest.raises(nd.InputError, match=r"a\.zarr is truncated"):
-        Job(image, psf, SETTINGS, cancel=cancel).finish()
+        Job(resolve(image, psf, SETTINGS), cancel=cancel).finish()
     assert not cancel.is_set()
     path.rename(tmp_path / "b.zarr")
     with pytest.raises(nd.InputError, match=r"a\.zarr is gone"):
@@ -133,12 +133,12 @@ def test_a_truncated_chunk_or_a_lost_folder_is_named(observe, psf, tmp_path):
 
 KILLED = """
 import os, sys, numpy as np, napari_deconvolve as nd
-from napari_deconvolve.engine import Finished, Job
+from napari_deconvolve.engine import Finished, Job, resolve
 image, psf = np.load("image.npy"), np.load("psf.npy")
 nd.deconvolve(image, psf, iterations=1)
 assert not {"dask", "zarr"} & set(sys.modules), "a plain run must not import them"
 settings = nd.Settings(iterations=3, background="auto")
-for event in Job(image, psf, settings, tile=32, output="a.zarr"):
+for event in Job(resolve(image, psf, settings), tile=32, output="a.zarr"):
     if isinstance(event, Finished) and event.done == 4:
         os._exit(9)
 """
@@ -156,7 +156,7 @@ def test_a_killed_run_looks_unfinished_and_resumes(observe, psf, tmp_path):
     with (partial / "progress.jsonl").open("a") as journal:
         journal.write('{"iterations": 3, "stop_re')
 
-    job = Job(image, psf, SETTINGS, tile=32, output=path)
+    job = Job(resolve(image, psf, SETTINGS), tile=32, output=path)
     assert [event.done for event in job if isinstance(event, Finished)] == [5, 6, 7, 8, 9]
     resumed, straight = job.result(), nd.deconvolve(image, psf, settings=SETTINGS, tile=32)
     assert_array_equal(resumed.image, straight.image)

@@ -6,7 +6,7 @@ from scipy import ndimage, optimize, special
 
 import napari_deconvolve as nd
 from napari_deconvolve.run import Run
-from napari_deconvolve.tuning.existence import greatest_discrepancy
+from napari_deconvolve.tuning.beta_range import greatest_discrepancy
 from napari_deconvolve.tuning.search import descend, secant
 
 PSF = np.exp(-0.5 * (np.hypot(*np.ogrid[-4:5, -4:5]) / 1.3) ** 2)

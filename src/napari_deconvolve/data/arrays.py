@@ -14,7 +14,7 @@ from .layout import Index
 
 def as_array(value: Any, name: str) -> Any:
     """Check that `value` is an array of real numbers. It is neither read nor copied."""
-    if hasattr(value, "dims") and hasattr(value, "data"):  # xarray slices by its own rules.
+    if is_nddata(value) or (hasattr(value, "dims") and hasattr(value, "data")):  # or xarray
         value = value.data
     if isinstance(value, np.matrix) or not all(
         hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")
@@ -31,7 +31,7 @@ def as_array(value: Any, name: str) -> Any:
     if not real:
         raise InputError(
             f"The {name} holds {value.dtype} values. Give an array of real numbers; "
-            "read(path).data opens a file."
+            "read(path) opens a file."
         )
     if any(math.isnan(n) for n in value.shape):
         raise InputError(f"The {name}'s shape is unknown. Call its compute_chunk_sizes() first.")
@@ -66,6 +66,10 @@ class _Deferred:
 def take_later(array: Any, index: Index) -> Any:
     """As `take`, but a stored array is left for whoever calls `load`, such as a worker."""
     return _Deferred(array, index) if _is_stored(array) else take(array, index)
+
+
+def is_nddata(value: Any) -> bool:
+    return hasattr(value, "uncertainty") and hasattr(value, "wcs")
 
 
 def is_dask(array: Any) -> bool:

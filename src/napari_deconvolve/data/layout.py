@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError
 
@@ -45,7 +46,7 @@ class Layout:
                 f"The PSF has {psf_ndim} dimensions, but 1 to 3 can be blurred. For one PSF a "
                 "channel, pass a list of PSFs and name the channel axis, as in axes='CZYX'."
             )
-        axes = _default_axes(shape, psf_ndim) if axes is None else axes.upper()
+        axes = default_axes(shape, psf_ndim) if axes is None else axes.upper()
         if len(axes) != len(shape):
             raise InputError(
                 f"axes={axes!r} names {len(axes)} axes, but the image has shape {shape}. "
@@ -94,17 +95,20 @@ class Layout:
         parts.update(zip(self.blurred, region or self.whole, strict=True))
         return tuple(parts[axis] for axis in range(len(self.shape)))
 
-    def checked(self, frame: Sequence[int]) -> Frame:
-        """`frame` as a tuple, or an InputError if the image has no such frame."""
-        sizes = tuple(self.shape[axis] for axis in self.looped)
-        if len(frame) != len(sizes) or not all(
-            0 <= i < n for i, n in zip(frame, sizes, strict=True)
+    def axes_of(self, array: Any, name: str) -> tuple[int, ...]:
+        """The image axes that those of an array setting stand for."""
+        shape, own = self.shape, tuple(array.shape)
+        if own == self.frame_shape:
+            return self.blurred
+        axes = tuple(range(len(shape) - len(own), len(shape)))
+        if len(own) <= len(shape) and all(
+            n in (1, shape[a]) for n, a in zip(own, axes, strict=True)
         ):
-            raise InputError(
-                f"There is no frame {tuple(frame)}. Give an index for each of the axes that are "
-                f"not blurred, whose lengths are {sizes}."
-            )
-        return tuple(int(i) for i in frame)
+            return axes
+        raise InputError(
+            f"{name} has shape {own}, but the image has shape {shape}. "
+            f"Give {name} the shape of the image or of one frame, {self.frame_shape}."
+        )
 
     def channel(self, frame: Frame) -> int:
         axis = self.channel_axis
@@ -143,7 +147,8 @@ class Layout:
         )
 
 
-def _default_axes(shape: tuple[int, ...], psf_ndim: int) -> str:
+def default_axes(shape: tuple[int, ...], psf_ndim: int) -> str:
+    """Name the axes of a plain array, of which the PSF blurs the last."""
     if len(shape) < psf_ndim:
         return SPATIAL[len(SPATIAL) - len(shape) :]
     return UNNAMED * (len(shape) - psf_ndim) + SPATIAL[-psf_ndim:]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .arrays import as_array
-from .layout import UNNAMED
+from .layout import SPATIAL, UNNAMED, Region
 
-SPATIAL = "ZYX"
 CAMERA_KEYS = ("gain", "offset", "read_noise", "saturation")
 # Facts about the optics, which deconvolution leaves true.
 OPTICS_KEYS = ("na", "immersion_index", "pinhole", "wavelength", "excitation", "channel_names")
@@ -89,7 +89,7 @@ class Observation(NamedTuple):
 
 
 def observe(image: Any, name: str = "image") -> Observation:
-    """Return the observation of an array, whose axes are unnamed, or of an astropy `NDData`."""
+    """Return the observation of an array: its axes are unnamed, and nothing is known of it."""
     if isinstance(image, Observation):
         return image._replace(data=as_array(image.data, name))
     data = as_array(image, name)
@@ -153,6 +153,30 @@ def unlabelled_axes(ndim: int) -> str:
 def camera_settings(metadata: Mapping[str, Any]) -> dict[str, float]:
     """Those of the settings gain, offset, read_noise and saturation that a file gives."""
     return {key: metadata[key] for key in CAMERA_KEYS if key in metadata}
+
+
+def differ(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
+    """Whether two voxel sizes differ, on an axis that both know, by more than files round."""
+    shared = first.keys() & second.keys()
+    return not all(math.isclose(first[a], second[a], rel_tol=1e-3) for a in shared)
+
+
+def part_of(image: Observation, part: Region) -> Observation:
+    """Return the description of a part of an image, without any pixels."""
+    metadata = {k: v for k, v in image.metadata.items() if k not in ("mask", "variance")}
+    for letter, along, length in zip(image.axes, part, image.data.shape, strict=True):
+        if along == slice(0, length):
+            continue
+        if letter == "C":
+            lists = (k for k in Optics._fields if isinstance(metadata.get(k), tuple | list))
+            metadata |= {key: metadata[key][along] for key in lists}
+        if letter in steps(image):
+            origin = dict(metadata.get("translation", {}))
+            origin[letter] = origin.get(letter, 0.0) + along.start * steps(image)[letter]
+            metadata["translation"] = origin
+        if along.start:  # Its coordinates would be those of other pixels.
+            metadata = {k: v for k, v in metadata.items() if not k.startswith("fits_")}
+    return image._replace(data=None, metadata=metadata)
 
 
 def _is_empty(value: Any) -> bool:

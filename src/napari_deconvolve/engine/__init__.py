@@ -1,25 +1,24 @@
-"""Runs over channels, time points and tiles, in this process or on a Dask cluster."""
+"""From an observation to a result: `resolve` makes a plan, and a `Job` runs it."""
 
-from ..data.layout import Layout, guess_axes
 from .events import Event, Finished, Iterated, Status
 from .job import Job
 from .memory import format_memory, parse_memory
-from .outputs import ZarrOutput
 from .plan import Plan
-from .preview import Cut, Preview
+from .preview import JobCache
+from .resolve import describe, resolve
+from .stores import ZarrOutput
 
 __all__ = [
-    "Cut",
     "Event",
     "Finished",
     "Iterated",
     "Job",
-    "Layout",
+    "JobCache",
     "Plan",
-    "Preview",
     "Status",
     "ZarrOutput",
+    "describe",
     "format_memory",
-    "guess_axes",
     "parse_memory",
+    "resolve",
 ]

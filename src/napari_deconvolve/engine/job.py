@@ -1,200 +1,312 @@
-"""One deconvolution of an array of any size: the engine of the library, window and command."""
+"""The one driver: for a frame, a region of it, tiles, or a cluster."""
 
 from __future__ import annotations
 
 import math
 import os
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import astuple
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..data.layout import Frame, Region
 from ..errors import Cancelled, InputError
-from ..model.operators import OperatorCache
 from ..model.slabs import core_count
 from ..results import Result
 from ..run import Run
-from ..settings import Settings
-from .campaign import Campaign
-from .dataset import Dataset
-from .engine import worker_budget
-from .events import Event, Finished, Iterated
-from .ledger import Ledger
-from .memory import default_budget, format_memory, free_memory, parse_memory
-from .outputs import Store, ZarrOutput
-from .pieces import choices_of
-from .plan import MAX_PIECES, Plan, Resources, checked_tile, make_plan
+from ..tuning.solve import settled
+from .events import Event, Finished, Iterated, Status
+from .executors import Call, Outcomes, connection, on_cluster, on_threads, worker_budget
+from .memory import default_budget, parse_memory, usable
+from .pieces import Outcome, Report, outcome_of, solve_piece, start
+from .pilot import Pilot, series_of
+from .plan import Plan
+from .preview import JobCache, region_tiling, shared_with_frame
+from .selection import Selection
+from .stores import ArrayStore, ZarrOutput, ZarrStore
+from .survey import digest_of, nothing_valid, survey
+from .tally import Tally
+from .tiling import Resources, Tiling, checked_tile, fit_tiling
+
+_Stage = Generator[Event, None, None]
 
 
 class Job:
-    """Deconvolves every frame of an array. Iterating over it does the work, and yields events.
+    """Runs a plan. Iterating over it does the work, and yields events.
 
-    Construction checks the input and makes the plan, but reads no pixel of the image.
+    Construction checks that the work fits the memory, but reads no pixel of the image.
 
     Parameters
     ----------
-    image, psf, tile, memory, scheduler
+    part
+        A slice for each axis: some of the frames, or a region of them as a preview. The result
+        has its shape, and the index of an event counts from its corner.
+    tile, memory, scheduler
         As for `deconvolve`.
     output
         None for an array in memory, or an OME-Zarr to write.
     live
         Run whole frames one after another in the iterating thread, and report each iteration.
-    frames
-        Only these frames, each given by its indices on the axes that are not blurred.
     cancel
         Ends the iteration when set.
-    operators
-        Kept by a caller who wants jobs to share their transfer function.
+    cache
+        Kept by a caller who runs one job after another.
+
+    Attributes
+    ----------
+    single
+        Whether this is one piece, run in the iterating thread into memory.
+    run
+        The run in the iterating thread that is under way, or that of a single piece.
     """
 
     def __init__(
         self,
-        image: Any,
-        psf: Any,
-        settings: Settings,
+        plan: Plan,
         *,
+        part: Region | None = None,
         tile: int | Sequence[int] | None = None,
         memory: int | float | str | None = None,
         scheduler: Any = None,
         output: str | os.PathLike[str] | ZarrOutput | None = None,
         live: bool = False,
-        frames: Sequence[Sequence[int]] | None = None,
         cancel: threading.Event | None = None,
-        operators: OperatorCache | None = None,
+        cache: JobCache | None = None,
     ) -> None:
-        self._dataset = dataset = Dataset(image, psf, settings)
-        self.layout = layout = dataset.layout
-        self._cancel = cancel or threading.Event()
-        self._operators = operators or OperatorCache()
+        self.plan = plan
         self.run: Run | None = None
-        self._given: Settings | None = None
-        self._ended = False
+        self._selection = selection = Selection(plan.layout, part)
+        self._scheduler, self._client, self._live = scheduler, None, live
+        self._cancel, self._cache = cancel or threading.Event(), cache or JobCache()
+        self._edges = checked_tile(tile, plan.layout.frame_shape)
+        self._running = -1
+        in_memory = output is None or selection.region is not None
+        self._store: ArrayStore | ZarrStore
+        if in_memory:
+            self._store = ArrayStore(selection.shape, plan.settings.dtype)
+        else:
+            self._store = ZarrStore(output, plan, selection, self._edges)
 
-        if frames is None and layout.frame_count > MAX_PIECES:
-            raise InputError(
-                f"The image of shape {layout.shape} has {layout.frame_count:,} frames, and the "
-                f"limit is {MAX_PIECES:,}. Check its axes, or run it in parts."
-            )
-        chosen = layout.frames if frames is None else sorted({layout.checked(f) for f in frames})
-        if not chosen:
-            raise InputError("frames is empty. Name at least one frame, or leave it out.")
-        edges = checked_tile(tile, layout.frame_shape)
-        result_bytes = 0 if output is not None else _result_bytes(dataset)
-        budget = default_budget(result_bytes) if memory is None else parse_memory(memory)
-        here = there = Resources(budget, settings.threads or core_count())
-        if scheduler is not None:
+        held = math.prod(selection.shape) * np.dtype(plan.settings.dtype).itemsize * in_memory
+        budget = default_budget(held) if memory is None else parse_memory(memory)
+        self._here = self._there = Resources(budget, plan.settings.threads or core_count())
+        if selection.region is not None:
+            self._scheduler = None
+        elif scheduler is not None:
             each = budget if memory is not None else worker_budget(scheduler) or budget
-            there = Resources(each, 1)
-
-        store = None
-        if output is not None:
-            if not isinstance(output, ZarrOutput | str | os.PathLike):
-                raise InputError("output is not a path. Give one such as 'result.ome.zarr'.")
-            output = output if isinstance(output, ZarrOutput) else ZarrOutput(output)
-            store = Store(output, dataset, {"tile": edges, "frames": frames and chosen})
-        self._plan = make_plan(dataset, [settings], len(chosen), edges, there)
-        alone = layout.frame_count == 1 and not self._plan.tiled
-        self._campaign = None
-        if not alone or store is not None or scheduler is not None:
-            ledger = Ledger(dataset, chosen, self._plan)
-            self._campaign = Campaign(
-                ledger, edges, here, there, scheduler, store, live, self._cancel, self._operators
+            self._there = Resources(each, 1)
+        # An interrupted run's resources give its tiles and choices again.
+        earlier = self._store.earlier_resources or (*astuple(self._here), *astuple(self._there))
+        self._first = Resources(*earlier[:2]), Resources(*earlier[2:])
+        self._tally = Tally(plan, selection, self._tiling([{}]))
+        self.single = self.tiling.pieces == 1 and in_memory and self._scheduler is None
+        if self.tiling.tiled and plan.settings.spectra is not None:
+            raise InputError(
+                "spectra describe a whole frame, which is cut into tiles here. "
+                "Leave spectra out, or leave tile out and raise memory."
             )
 
     @property
-    def single(self) -> bool:
-        """Whether this is one whole frame, into memory; it then is a plain `run`."""
-        return self._campaign is None
-
-    @property
-    def plan(self) -> Plan:
-        return self._plan if self._campaign is None else self._campaign.ledger.plan
+    def tiling(self) -> Tiling:
+        return self._tally.tiling
 
     @property
     def complete(self) -> bool:
         """Whether all the work is done."""
-        return self._ended if self._campaign is None else self._campaign.ledger.complete
+        return self._tally.complete
 
     @property
     def can_extend(self) -> bool:
-        return self.run is not None
+        return self.single and self.run is not None
 
     @property
     def image(self) -> Any:
-        """The output so far: zero where it is unfinished, and lazy for an OME-Zarr."""
-        if self._campaign is not None:
-            return self._campaign.image
-        with suppress(Cancelled):
-            return self.result().image
-        return np.zeros(self.layout.shape, self._dataset.settings.dtype)
+        """The finished pieces, and zero elsewhere. For an OME-Zarr it is lazy, or not yet there."""
+        return self._store.image
 
     def __iter__(self) -> Iterator[Event]:
-        return self._run_alone() if self._campaign is None else self._campaign.events()
+        if self.complete:
+            return
+        with suppress(Cancelled), ExitStack() as stack:
+            if self._scheduler is not None:
+                self._client = stack.enter_context(connection(self._scheduler))
+            yield from self.choose()
+            if self.tiling.tiled or isinstance(self._store, ZarrStore):
+                yield from self._survey()
+            yield from self._solve()
+            if isinstance(self._store, ZarrStore):
+                for status in self._store.finish(self.result()):
+                    yield status
+                    self._check_cancel()
+            self._tally.complete = True
 
     def cancel(self) -> None:
         """Stop soon; may be called from any thread."""
         self._cancel.set()
 
     def extend(self, iterations: int) -> None:
-        """Let the next iteration over a single frame take this many more steps."""
-        if self.run is None:
+        """Let the next iteration over a single piece take this many more steps."""
+        if not self.single or self.run is None:
             raise InputError("Only one whole frame can be continued. Run with more iterations.")
         self._cancel.clear()
         self.run.extend(iterations)
+        self._tally.reports.clear()
+        self._tally.complete = False
 
     def finish(self) -> Result:
         """Run to the end, and return the result."""
-        if self._campaign is None:
-            for _ in self._start():
-                pass
-            self._ended = not self._cancel.is_set()
-        else:
-            for _ in self:
-                pass
+        for _ in self:
+            pass
         return self.result()
 
     def result(self) -> Result:
         """Return the result so far; raise `Cancelled` if there is none."""
-        if self._campaign is not None:
-            return self._campaign.result()
-        if self.run is None or self._given is None:
-            raise Cancelled("The run was stopped before its first iteration.")
-        result = self.run.result()
-        return replace(
-            result,
-            image=result.image.reshape(self.layout.shape),
-            settings=self._dataset.settings.replace(**choices_of(self._given, result.settings)),
-            notes=(*self._dataset.notes(), *result.notes),
+        unfinished = None
+        stopped = self.run is not None and self._running not in self._tally.reports
+        if self.run is not None and stopped and isinstance(self._store, ArrayStore):
+            frame, tile = self._tally.place(self._running)
+            with suppress(Cancelled):  # It shows its latest estimate, if it has one.
+                pixels, report = outcome_of(self.run, self.tiling.inner(tile))
+                self._store.write(self._selection.index(frame, tile.core), pixels)
+                unfinished = self._running, report
+        return self._tally.result(self.image, unfinished)
+
+    def choose(self) -> _Stage:
+        """Make the choices that pieces share. A job does this by itself, once."""
+        plan, tally, tiling = self.plan, self._tally, self.tiling
+        if self._selection.region is not None:
+            for frame in tally.frames:
+                if frame not in tally.shared and not plan.layout.is_alpha(frame):
+                    found = shared_with_frame(plan, frame, tiling.tiles[0].window, self._cache)
+                    tally.shared[frame] = found
+            return
+        window = tiling.window if tiling.tiled else None
+        room = usable(self._first[0].budget)
+        pilot = Pilot(plan, window, room, self._here.cores, self._execute, self._cancel)
+        series = series_of(plan, tally.frames)
+        for frames in series:
+            shares = tiling.tiled or (len(frames) > 1 and plan.settings.leaves_choices)
+            if shares and frames[0] not in tally.shared:
+                shared = yield from pilot.choose(frames, self._watched_pilot)
+                tally.shared |= dict.fromkeys(frames, shared)
+                self.run = None
+        if tiling.tiled and series:
+            tally.tiling = self._tiling([tally.shared[frames[0]].choices for frames in series])
+
+    def open(self, number: int) -> Run | Outcome:
+        """Read the piece of this number and return its run, or its outcome if it needs none."""
+        frame, tile = self._tally.place(number)
+        shared = self._tally.shared_by(frame)
+        pixels = self._cache.pixels(self.plan, frame, tile.window) if self.tiling.region else None
+        piece = self.plan.cut(frame, tile.window, shared.choices, pixels=pixels)
+        inner, alone = self.tiling.inner(tile), self.tiling.pieces == 1
+        return start(piece, self._cancel, self._cache.operators, inner, shared.pins, alone=alone)
+
+    def _tiling(self, choices: Sequence[dict[str, Any]]) -> Tiling:
+        """Tiles are those of the first attempt; only as many run at once as fit today."""
+        count = len(self._selection.frames)
+        if self._selection.region is not None:
+            return region_tiling(self.plan, self._selection.region, count, self._here)
+        settings = [settled(self.plan.settings, each) for each in choices]
+        fit = partial(fit_tiling, self.plan, settings, count)
+        first = fit(self._edges, self._first[1])
+        return (
+            first if self._first[1] == self._there else fit(first.tile, self._there, first.overlap)
         )
 
-    def _start(self) -> Run:
-        if self.run is None:
-            cutout = self._dataset.cut(self.layout.frames[0])
-            image, self._given = cutout.read()
-            self.run = Run(
-                image, cutout.psf, self._given, cancel=self._cancel, operators=self._operators
-            )
-        return self.run
+    def _check_cancel(self) -> None:
+        if self._cancel.is_set():
+            raise Cancelled
 
-    def _run_alone(self) -> Iterator[Event]:
-        self._ended = False
-        run, frame = self._start(), self.layout.frames[0]
-        index = self.layout.index(frame)
+    def _execute(self, calls: Sequence[Call]) -> Outcomes:
+        if self._client is not None:
+            return on_cluster(self.plan, calls, self._client, self._cancel)
+        return on_threads(self.plan, calls, self.tiling.workers, self._cancel)
+
+    def _survey(self) -> _Stage:
+        """Read everything once, for what tiles are pinned to and what a resumed run must match."""
+        yield Status("Surveying the image")
+        tally, tiling = self._tally, self.tiling
+        look = partial(survey, digest=isinstance(self._store, ZarrStore))
+        calls = [
+            Call(look, frame, tile.core, tally.shared_by(frame).choices)
+            for frame, tile in map(tally.place, range(tiling.pieces))
+        ]
+        found = [summary for _, summary in sorted(self._execute(calls))]
+        tally.surveyed(found)
+        if isinstance(self._store, ZarrStore):
+            depends = {
+                "the input's pixels": digest_of([np.array([s.digest for s in found], "S")]),
+                "its tiles": [tiling.tile, tiling.window],
+                "its automatic choices": [s.choices for s in dict.fromkeys(tally.shared.values())],
+            }
+            resources = [n for each in self._first for n in astuple(each)]
+            tally.reports = self._store.begin(resources, tiling.tile, depends)
+            tally.resumed = len(tally.reports)
+
+    def _solve(self) -> _Stage:
+        plan, tally, tiling = self.plan, self._tally, self.tiling
+        calls: dict[int, Call] = {}
+        for number in (n for n in range(tiling.pieces) if n not in tally.reports):
+            frame, tile = tally.place(number)
+            shared = tally.shared_by(frame)
+            if plan.layout.is_alpha(frame):
+                alpha = np.asarray(plan.pixels(frame, tile.core), plan.settings.dtype)
+                yield self._keep(number, (alpha, Report()))
+            elif shared.finished and shared.finished[0] == frame:
+                yield self._keep(number, shared.finished[1])
+            else:
+                solve = partial(solve_piece, inner=tiling.inner(tile), pins=tally.pins(frame))
+                choices = shared.choices | {"threads": tiling.threads}
+                calls[number] = Call(solve, frame, tile.window, choices)
+
+        watched = self._live or len(calls) == 1 or tiling.region
+        if self._client is None and watched and not tiling.tiled:
+            for number in calls:
+                yield from self._watch(number)
+        else:
+            yield Status(tiling.describe())
+            numbers = list(calls)
+            with closing(self._execute(list(calls.values()))) as outcomes:
+                for position, outcome in outcomes:
+                    yield self._keep(numbers[position], outcome)
+        if not any(report.pixels for report in tally.reports.values()):
+            raise nothing_valid()
+
+    def _watch(self, number: int) -> _Stage:
+        """Run a piece in this thread, and report each iteration."""
+        run = self.run if self.run is not None and self._running == number else self.open(number)
+        if not isinstance(run, Run):
+            yield self._keep(number, run)
+            return
+        self.run, self._running = run, number
+        frame, tile = self._tally.place(number)
+        index, inner = self._selection.index(frame, tile.core), self.tiling.inner(tile)
         for progress in run:
-            yield Iterated(progress, run, frame, index)
-        if not self._cancel.is_set():
-            self._ended = True
-            yield Finished(run.result().image, frame, index, 1, 1)
+            yield Iterated(progress.within(inner), run, frame, index)
+        self._check_cancel()
+        yield self._keep(number, outcome_of(run, inner))
+        self.run = run if self.single else None
 
+    def _watched_pilot(self, run: Run, frame: Frame, region: Region) -> _Stage:
+        """A pilot on a whole frame gives that frame's result, so it counts if it is stopped."""
+        if not self.tiling.tiled:
+            self.run, self._running = run, self._tally.frames.index(frame)
+        for progress in run:
+            index = self._selection.index(frame, region)
+            yield Iterated(progress, run, frame, index, pilot=self.tiling.tiled)
 
-def _result_bytes(dataset: Dataset) -> int:
-    size = math.prod(dataset.layout.shape) * np.dtype(dataset.settings.dtype).itemsize
-    if size > (free := free_memory()):
-        raise InputError(
-            f"The result, of shape {dataset.layout.shape}, would take {format_memory(size)}, and "
-            f"{format_memory(free)} is free. Write it to disk with output='result.ome.zarr'."
-        )
-    return size
+    def _keep(self, number: int, outcome: Outcome) -> Finished:
+        pixels, report = outcome
+        frame, tile = self._tally.place(number)
+        index = self._selection.index(frame, tile.core)
+        if isinstance(self._store, ZarrStore):
+            self._store.keep(number, index, pixels, report)
+        else:
+            self._store.write(index, pixels)
+        self._tally.reports[number] = report
+        return Finished(pixels, frame, index, len(self._tally.reports), self.tiling.pieces)

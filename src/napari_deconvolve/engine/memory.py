@@ -16,6 +16,8 @@ from ..errors import InputError
 from ..model.geometry import Geometry
 from ..psf.prepare import PreparedPsf
 from ..settings import ARRAY_FIELDS, Settings
+from ..tuning.planning import with_method
+from .plan import Plan
 
 # Arrays of the padded object's size that are alive at a run's peak, measured and rounded up.
 _ARRAYS = {"rl": 9, "isra": 9, "wiener": 22, "max-entropy": 18, "interior-point": 54}
@@ -84,29 +86,20 @@ def usable(budget: int) -> int:
     return budget - min(int(_RESERVE_SHARE * budget), _MOST_RESERVE)
 
 
-def searches(settings: Settings) -> bool:
-    """Whether the number of iterations or beta remains to be found."""
-    open_ended = settings.stop is not None or settings.iterations is None
-    finds_beta = settings.penalty is not None and isinstance(settings.beta, str)
-    return finds_beta or (open_ended and settings.method != "wiener")
-
-
 class Footprint:
     """Estimates the peak memory of one run from the shape of its frame."""
 
-    def __init__(
-        self, psfs: Sequence[PreparedPsf], settings: Settings, image_itemsize: int
-    ) -> None:
+    def __init__(self, plan: Plan, settings: Settings) -> None:
         self._itemsize = np.dtype(settings.dtype).itemsize
         self._arrays = _arrays(settings)
-        calibrates = isinstance(settings.gain, str) or isinstance(settings.background, str)
         self._choosing = max(
-            _ARRAYS_OF_SEARCH * searches(settings), _ARRAYS_OF_CALIBRATION * calibrates
+            _ARRAYS_OF_SEARCH * settings.searches,
+            _ARRAYS_OF_CALIBRATION * bool(settings.open_camera),
         )
         given = sum(hasattr(getattr(settings, name), "shape") for name in ARRAY_FIELDS)
-        self._field_bytes = image_itemsize + 16 * given
-        self._psf_bytes = 24 * max(psf.kernel.size for psf in psfs)
-        self.padding = np.max([_padding(psf) for psf in psfs], axis=0).tolist()
+        self._field_bytes = np.dtype(plan.image.dtype).itemsize + 16 * given
+        self._psf_bytes = 24 * max(psf.kernel.size for psf in plan.psfs)
+        self.padding = np.max([_padding(psf) for psf in plan.psfs], axis=0).tolist()
 
     def __call__(
         self, shape: Sequence[int], *, periodic: bool = False, chosen: bool = False
@@ -122,10 +115,8 @@ class Footprint:
 
 
 def _arrays(settings: Settings) -> int:
+    settings = with_method(settings)
     method, extrapolates = settings.method, settings.acceleration not in (None, "line-search")
-    if method == "auto":
-        method = "sgp" if settings.penalty and not settings.acceleration else "rl"
-        extrapolates = extrapolates or not settings.acceleration
     arrays = _ARRAYS.get(method, _ARRAYS_OF_DESCENT)
     if extrapolates:
         arrays += _ARRAYS_OF_ACCELERATION

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..data.layout import Frame, Layout
+from ..notes import Note
 from ..settings import Settings
+from ..tuning.solve import settled
 from .pieces import Report
+
+Sentence = TypeVar("Sentence", str, Note)
 
 _MOST_LABELS = 4
 _MOST_NOTES = 24
-_FIGURES = ("objective", "discrepancy", "acceleration", "seconds")
+_METRICS = ("objective", "discrepancy", "acceleration", "seconds")
 
 
 def merged_history(reports: Sequence[Report]) -> dict[str, np.ndarray]:
@@ -22,9 +26,11 @@ def merged_history(reports: Sequence[Report]) -> dict[str, np.ndarray]:
 
     A piece that ended early keeps its last value.
     """
+    if len(reports) == 1:
+        return reports[0].history
     reports = [report for report in reports if report.iterations]
     if not reports:
-        return {name: np.empty(0) for name in _FIGURES}
+        return {name: np.empty(0) for name in _METRICS}
     length = max(report.iterations for report in reports)
     names = [name for name in reports[0].history if all(name in r.history for r in reports)]
     history = {}
@@ -71,21 +77,25 @@ def merged_settings(
         agreed[name] = np.full(shape, levels[0])
         for frame, level in zip(choices, levels, strict=True):
             agreed[name][layout.index(frame)] = level
-    return settings.replace(**agreed)
+    return settled(settings, agreed)
 
 
-def labelled(sentences: Mapping[Frame, Sequence[str]], layout: Layout) -> list[str]:
+def labelled(sentences: Mapping[Frame, Sequence[Sentence]], layout: Layout) -> list[Sentence]:
     """Each sentence once; one that does not hold for all frames names those that it holds for."""
-    holders: dict[str, list[Frame]] = defaultdict(list)
+    holders: dict[Sentence, list[Frame]] = defaultdict(list)
     for frame in sorted(sentences):
         for sentence in dict.fromkeys(sentences[frame]):
             holders[sentence].append(frame)
-    common = [s for s, frames in holders.items() if len(frames) == len(sentences)]
-    rest = [f"{_labels(frames, layout)}: {s}" for s, frames in holders.items() if s not in common]
-    if len(rest) > _MOST_NOTES:
-        rest[_MOST_NOTES:] = [
-            f"{len(rest) - _MOST_NOTES:,} more remarks on single frames are left out."
-        ]
+    common, rest = [], list[Any]()
+    for sentence, frames in holders.items():
+        text = f"{_labels(frames, layout)}: {sentence}"
+        if len(frames) == len(sentences):
+            common.append(sentence)
+        else:
+            rest.append(sentence.reworded(text) if isinstance(sentence, Note) else text)
+    if (more := len(rest) - _MOST_NOTES) > 0:
+        text = f"{more:,} more remarks on single frames are left out."
+        rest[_MOST_NOTES:] = [Note("more-notes", text)]
     return common + rest
 
 

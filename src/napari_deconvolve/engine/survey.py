@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.camera import expose
+from ..errors import InputError
+from ..model.camera import bad_pixels, expose
 from ..model.operators import OperatorCache
+from ..model.problem import flat_start
+from ..notes import Note
 from ..settings import ARRAY_FIELDS, Settings
-from .dataset import Cutout
+from .plan import Piece
 
 
 class Summary(NamedTuple):
@@ -33,7 +36,22 @@ class Summary(NamedTuple):
     @property
     def level(self) -> float:
         """The flat start that a run on these pixels takes."""
-        return max(self.flux, 0.1 * self.positive_flux) / max(self.pixels, 1)
+        return flat_start(self.flux, self.positive_flux, max(self.pixels, 1))
+
+    def notes(self, size: int) -> Iterator[Note]:
+        """What a run on a whole frame of this size would have said of its pixels."""
+        if self.pixels < size:
+            yield Note(
+                "ignored-pixels",
+                f"Ignored {size - self.pixels:,} of {size:,} pixels that are masked, saturated "
+                "or not finite.",
+            )
+        if self.shift:
+            yield Note(
+                "negative-data",
+                f"The data goes below zero, so {self.shift:.4g} was added to both it and the "
+                "background for the run. The result is not shifted.",
+            )
 
 
 def combined(parts: Iterable[Summary]) -> Summary:
@@ -41,39 +59,32 @@ def combined(parts: Iterable[Summary]) -> Summary:
     return Summary(sum(counts), sum(fluxes), sum(positives), max(shifts), max(peaks))
 
 
-def why_empty(image: np.ndarray, settings: Settings) -> str | None:
+def why_empty(image: np.ndarray, settings: Settings) -> Note | None:
     """Why a piece is zero without a run. One such piece must not end a whole job."""
-    if not _has_data(image, settings):
-        return "No pixel is valid, so the result is zero."
+    if bad_pixels(image, settings)[0].all():
+        return Note("empty", "No pixel is valid, so the result is zero.", warning=True)
     return _why_zero(settings)
 
 
-def _why_zero(settings: Settings) -> str | None:
+def nothing_valid() -> InputError:
+    return InputError(
+        "Nothing is left to deconvolve: every pixel is masked, saturated, not finite or outside "
+        "the support. Check that mask is True only where pixels are bad, and the saturation level."
+    )
+
+
+def _why_zero(settings: Settings) -> Note | None:
     for name in ("support", "initial"):
         if np.ndim(array := getattr(settings, name)) and not array.any():
-            return f"{name} is zero throughout, and so is the result."
+            return Note("empty", f"{name} is zero throughout, and so is the result.", warning=True)
     return None
-
-
-def _has_data(image: np.ndarray, settings: Settings) -> bool:
-    """Whether any pixel counts."""
-    valid = np.isfinite(np.asarray(image)) & ~np.ma.getmask(image)
-    if settings.mask is not None:
-        valid &= settings.mask == 0
-    if isinstance(settings.saturation, float):
-        valid &= np.asarray(image) < np.float64(settings.saturation)
-    for array in (settings.background, settings.variance):
-        if np.ndim(array):
-            valid &= np.isfinite(array)
-    return bool(valid.any())
 
 
 def summarise(image: np.ndarray, settings: Settings) -> Summary:
     """Camera settings that are still "auto" count as absent."""
-    plain = {"gain": 1.0, "background": 0.0, "saturation": None}
-    unknown = {name: v for name, v in plain.items() if isinstance(getattr(settings, name), str)}
-    settings = settings.replace(**unknown)
-    if not _has_data(image, settings):
+    if absent := settings.open_camera:
+        settings = settings.replace(**{name: getattr(Settings, name) for name in absent})
+    if bad_pixels(image, settings)[0].all():
         return Summary()
     exposure = expose(image, settings)
     signal = exposure.data
@@ -93,10 +104,10 @@ def summarise(image: np.ndarray, settings: Settings) -> Summary:
 
 
 def survey(
-    cutout: Cutout, cancel: threading.Event, operators: OperatorCache, *, digest: bool
+    piece: Piece, cancel: threading.Event, operators: OperatorCache, *, digest: bool
 ) -> Summary:
-    """Summarise a cutout, with a digest of its pixels and array settings if asked."""
-    image, settings = cutout.read()
+    """Summarise a piece, with a digest of its pixels and array settings if asked."""
+    image, settings = piece.read()
     summary = summarise(image, settings)
     if not digest:
         return summary

@@ -14,7 +14,7 @@ from ..psf.prepare import PreparedPsf
 from ..settings import Settings
 
 _ASSUMED_ITERATIONS = 50
-_WORTH_RANGE = (20, 5000)
+_EQUIVALENT_RANGE = (20, 5000)
 
 
 class Tile(NamedTuple):
@@ -40,15 +40,15 @@ def overlap(psfs: Sequence[PreparedPsf], settings: Settings) -> tuple[int, ...]:
     The edge's error travels as far as the PSF reaches, and further with each iteration: slowly
     under a smooth PSF, and far under one with a sharp rim or cut-off, which rings.
     """
-    worth = _worth(settings)
+    iterations = _equivalent_iterations(settings)
     extra = 2 * (settings.smooth or 0) + 4 * bool(settings.penalty)
     return tuple(
-        math.ceil(max(_margin(psf, axis, worth) for psf in psfs) + extra)
+        math.ceil(max(_margin(psf, axis, iterations) for psf in psfs) + extra)
         for axis in range(psfs[0].kernel.ndim)
     )
 
 
-def _margin(psf: PreparedPsf, axis: int, worth: float) -> float:
+def _margin(psf: PreparedPsf, axis: int, iterations: float) -> float:
     """The constants were fitted to the error beside a cut, for PSFs from Gaussian to box."""
     kernel = psf.kernel
     peak = [int(i) for i in np.unravel_index(kernel.argmax(), kernel.shape)]
@@ -60,16 +60,16 @@ def _margin(psf: PreparedPsf, axis: int, worth: float) -> float:
         line = np.moveaxis(kernel, axis, -1)[tuple(peak[:axis] + peak[axis + 1 :])]
         profile = line / line.sum()
         (core,) = _reach(profile, peak[axis], [0.5])
-    return max(haze, wings + (2 + 1.5 * math.log(worth)) * core, _ringing(profile, worth))
+    return max(haze, wings + (2 + 1.5 * math.log(iterations)) * core, _ringing(profile, iterations))
 
 
-def _worth(settings: Settings) -> float:
-    """About how many plain iterations a run stands for; momentum makes k worth k²/8."""
+def _equivalent_iterations(settings: Settings) -> float:
+    """About how many plain iterations a run stands for; momentum makes k equal k²/8."""
     count = settings.iterations or _ASSUMED_ITERATIONS
     if settings.method in ("wiener", "interior-point"):
-        return _WORTH_RANGE[1]
+        return _EQUIVALENT_RANGE[1]
     plain = settings.method in ("rl", "isra") and not settings.acceleration
-    return float(np.clip(count if plain else count + count**2 / 8, *_WORTH_RANGE))
+    return float(np.clip(count if plain else count + count**2 / 8, *_EQUIVALENT_RANGE))
 
 
 def _reach(profile: np.ndarray, origin: int, shares: Sequence[float]) -> np.ndarray:

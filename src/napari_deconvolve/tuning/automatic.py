@@ -15,7 +15,7 @@ from ..settings import Settings
 from ..solvers.base import Estimate, minimise
 from .perturbation import draw_noise
 from .risk import Risk, squared_distance
-from .sampling import Piece, sample
+from .sampling import Sample, sample
 from .solve import Solve, switched
 from .stopping import Count, Kept, Least, Rule
 
@@ -97,18 +97,16 @@ def twin_of(problem: Problem, seed: int = 0) -> Problem:
     """Return the same problem with a second draw of its noise added to the data."""
     _ = problem.seen, problem.level  # Computed now, so that the twin shares them.
     twin = copy.copy(problem)
-    if problem.psf.kernel.size > 1 or problem.settings.penalty:
+    if not problem.blur.identity or problem.settings.penalty:
         # Without blur nothing tells noise from detail, which only a penalty is asked to do.
-        noisier = problem.data + draw_noise(problem.data, problem.valid, problem.psf.kernel, seed)
+        noisier = problem.data + draw_noise(problem.data, problem.valid, problem.blur.kernel, seed)
         twin.data = at_least(noisier if problem.valid is None else noisier * problem.valid, 0)
     return twin
 
 
 def _iterates(problem: Problem, settings: Settings) -> Iterator[np.ndarray]:
     """Run an extrapolated multiplicative solver, which can do without the objective's value."""
-    objective = Objective(problem, settings)
-    slope = objective.noise.slope
-    objective.noise.measure = lambda rows, blurred: (slope(rows, blurred), (0.0, 0.0))  # type: ignore[method-assign]
+    objective = Objective(problem, settings, measured=False)
     return (estimate.x for estimate in minimise(objective, settings, None) if estimate)
 
 
@@ -123,7 +121,7 @@ class _TwinRule(Rule):
         self._copies: dict[int, np.ndarray] = {}
         self.twins = _iterates(self.twin, settings)
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
         risk, last = self._risk, iteration == self._settings.iterations
         self.twin_x = next(self.twins)
         if last or risk.is_due(iteration):
@@ -131,7 +129,7 @@ class _TwinRule(Rule):
             x = self._copies[iteration][self._field]
             risk.add(iteration, x, self.twin_x[self._field] - x, last=last)
             self._copies = {k: self._copies[k] for k in risk.candidates}
-        figures["criterion"] = risk.balance
+        metrics["criterion"] = risk.balance
         if not (last or risk.verdict):
             return None
         self.kept = Kept(risk.best, self._copies[risk.best])
@@ -139,7 +137,7 @@ class _TwinRule(Rule):
         return _sentence(self._settings, risk)
 
 
-def _judge(pieces: list[Piece], limit: int) -> Generator[None, None, Risk]:
+def _judge(pieces: list[Sample], limit: int) -> Generator[None, None, Risk]:
     """Run the pieces and their twins side by side until the best iteration has passed."""
     runs, twin_runs, draws = [], [], []
     for seed, piece in enumerate(pieces):

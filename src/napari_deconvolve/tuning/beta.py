@@ -13,7 +13,7 @@ from ..results import Trial
 from ..settings import Settings
 from ..solvers.wiener import WienerDistance
 from .automatic import find_reference
-from .existence import first_guess, greatest_discrepancy
+from .beta_range import first_guess, greatest_discrepancy
 from .search import descend, secant
 from .solve import Solve, switched
 from .stopping import DISCREPANCY_TOLERANCE, Count, Discrepancy, OnTarget, Rule, Settled
@@ -107,7 +107,7 @@ class _Trials:
 
 
 def _discrepancy(solve: Solve) -> float:
-    return solve.figures[solve.best.iteration - 1]["discrepancy"] if solve.figures else math.inf
+    return solve.metrics[solve.best.iteration - 1]["discrepancy"] if solve.metrics else math.inf
 
 
 def _by_discrepancy(

@@ -1,7 +1,6 @@
 """From the user's settings to the one solve that gives the result."""
 
 from collections.abc import Generator
-from dataclasses import dataclass, field
 from functools import partial
 
 from ..choices import METHODS
@@ -12,36 +11,27 @@ from ..settings import Settings
 from ..solvers.wiener import WienerDistance
 from .automatic import automatic_solve
 from .beta import at_beta, find_beta, unseen
-from .existence import fit_of
+from .beta_range import fit_of
 from .solve import Solve, switched
 from .stopping import Converged, Count, Discrepancy, Kept, Least, OnTarget, Rule, Settled
 
-Plan = Generator[Solve | None, None, Solve]
+Search = Generator[Solve | None, None, Solve]
 
 
-@dataclass
-class Log:
-    """What planning has to tell the user; it grows while the search runs."""
-
-    notes: list[str] = field(default_factory=list)
-    trials: list[Trial] = field(default_factory=list)
-
-
-def plan(problem: Problem, settings: Settings, log: Log) -> Plan:
+def choose_solve(problem: Problem, settings: Settings, trials: list[Trial]) -> Search:
     """Resolve method, beta and stop, and return the final solve, not yet begun.
 
     Pilot solves of the whole frame are passed on with ``yield from``, so that the user sees
     them. Other long work yields None now and then, so that it can be stopped.
     """
-    if settings.method == "auto":
-        settings = _with_method(settings)
+    settings = with_method(settings)
     if not METHODS[settings.method].iterative:
         return Solve(problem, settings.replace(iterations=1), Count("Applied the filter once."))
-    stop = settings.stop or (None if settings.iterations else "auto")
-    if not (settings.penalty and isinstance(settings.beta, str)):
+    stop = settings.stop_rule
+    if not settings.finds_beta:
         return (yield from _solve(problem, settings, stop, settings.tolerance))
 
-    found = yield from find_beta(problem, settings, log.trials)
+    found = yield from find_beta(problem, settings, trials)
     chosen = at_beta(settings, found.beta)
     if found.on_target and stop:
         solve = Solve(problem, chosen, OnTarget(settings.tolerance))
@@ -51,15 +41,19 @@ def plan(problem: Problem, settings: Settings, log: Log) -> Plan:
     return solve
 
 
-def _with_method(settings: Settings) -> Settings:
+def with_method(settings: Settings) -> Settings:
     """Choose the multiplicative method of the noise model, or SGP to converge with a penalty."""
+    if settings.method != "auto":
+        return settings
     if settings.penalty and settings.beta != 0 and not settings.acceleration:
         return settings.replace(method="sgp")
     method = "isra" if settings.noise == "gaussian" else "rl"
     return settings.replace(method=method, acceleration=settings.acceleration or "nesterov")
 
 
-def _solve(problem: Problem, settings: Settings, stop: str | None, tolerance: float | None) -> Plan:
+def _solve(
+    problem: Problem, settings: Settings, stop: str | None, tolerance: float | None
+) -> Search:
     rule: Rule
     if stop is None:
         rule = Count()
@@ -79,7 +73,7 @@ def _solve(problem: Problem, settings: Settings, stop: str | None, tolerance: fl
     return Solve(problem, settings, rule)
 
 
-def _to_discrepancy(problem: Problem, settings: Settings) -> Plan:
+def _to_discrepancy(problem: Problem, settings: Settings) -> Search:
     """Stop where the discrepancy crosses 1, or at the best image if it never does."""
     objective = Objective(problem, settings)
     first = fit_of(objective, objective.confine(problem.start())).discrepancy

@@ -30,7 +30,7 @@ _EVEN_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Piece:
+class Sample:
     """A problem of its own; its object's `core`, times `scale`, counts as the frame's would."""
 
     problem: Problem
@@ -38,7 +38,7 @@ class Piece:
     scale: float
 
 
-def sample(problem: Problem, settings: Settings) -> list[Piece]:
+def sample(problem: Problem, settings: Settings) -> list[Sample]:
     """Return pieces drawn in proportion to their detail, or none if the frame is small."""
     shape = problem.data.shape
     for count, size in _PLANS[len(shape)]:
@@ -47,7 +47,7 @@ def sample(problem: Problem, settings: Settings) -> list[Piece]:
             min(math.ceil(length / len(parts)) + 2 * _RIM, length)
             for length, parts in zip(shape, cuts, strict=True)
         )
-        grid = Geometry.fit(sides, problem.psf.kernel, problem.psf.origin, periodic=False).grid
+        grid = Geometry.fit(sides, problem.blur.kernel, problem.psf.origin, periodic=False).grid
         if count * math.prod(grid) <= _WORTHWHILE * math.prod(problem.geometry.grid):
             break
     else:
@@ -96,7 +96,7 @@ def _piece(
     start: np.ndarray,
     weight: float,
     operators: OperatorCache,
-) -> Piece:
+) -> Sample:
     """Cut out a problem whose image is the frame's working data."""
     shape = problem.data.shape
     firsts = [
@@ -123,4 +123,4 @@ def _piece(
         slice(seen.start + part.start - first, seen.start + part.stop - first)
         for seen, part, first in zip(piece.geometry.field, core, firsts, strict=True)
     )
-    return Piece(piece, inner, piece.unit * math.sqrt(weight))
+    return Sample(piece, inner, piece.unit * math.sqrt(weight))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, Literal
 
@@ -22,10 +22,22 @@ _DIVERGED = 100
 
 def switched(settings: Settings, **changes: Any) -> Settings:
     """Change some settings, and drop those that then have no meaning."""
-    values = settings.changed() | changes
-    return Settings(
-        **{name: values[name] for name in Settings.applicable(**values) if name in values}
-    )
+    return Settings(**_meaningful(settings.changed() | changes))
+
+
+def settled(settings: Settings, choices: Mapping[str, Any]) -> Settings:
+    """Return the settings with a run's choices in place of the rules that made them."""
+    return Settings(**with_choices(settings.stated(), choices))
+
+
+def with_choices(fields: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Any]:
+    """As `settled`, for the fields alone. A beta of 0 says that no penalty was weighed."""
+    values = {**fields, **choices}
+    return _meaningful(values) | ({"beta": 0.0} if values.get("beta") == 0 else {})
+
+
+def _meaningful(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: values[name] for name in Settings.applicable(**values) if name in values}
 
 
 class Solve:
@@ -52,7 +64,7 @@ class Solve:
     ) -> None:
         self.problem, self.settings, self.rule, self.phase = problem, settings, rule, phase
         self.limit = settings.iterations or DEFAULT_LIMIT
-        self.figures: list[dict[str, float]] = []
+        self.metrics: list[dict[str, float]] = []
         self.reason: str | None = None
         self.preface = ""
         """What was decided before this solve; it is put in front of the reason."""
@@ -67,7 +79,7 @@ class Solve:
     @property
     def iteration(self) -> int:
         """The number of iterations done."""
-        return len(self.figures)
+        return len(self.metrics)
 
     @property
     def expected(self) -> int | None:
@@ -112,19 +124,19 @@ class Solve:
             return False
         self.estimate = estimate
         self._values.append(value)
-        figures = {
+        metrics = {
             "objective": value * self._objective.weight,
             "discrepancy": estimate.fit.discrepancy,
             "acceleration": estimate.acceleration,
             **estimate.extras,
         }
         if self.problem.settings.truth is not None:
-            figures["error"] = self.problem.error(estimate.x)
-        self.figures.append(figures)
-        self.reason = self.rule.watch(self.iteration, estimate, figures)
+            metrics["error"] = self.problem.error(estimate.x)
+        self.metrics.append(metrics)
+        self.reason = self.rule.watch(self.iteration, estimate, metrics)
         if self.reason is None and self.iteration >= self.limit:
             self.reason = self.rule.at_limit(self.limit)
-        figures["seconds"] = self._seconds + time.perf_counter() - began
+        metrics["seconds"] = self._seconds + time.perf_counter() - began
         return True
 
     def _fall_back(self) -> None:

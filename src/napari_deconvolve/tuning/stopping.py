@@ -28,8 +28,8 @@ class Rule:
     kept: Kept | None = None
     """The estimate to return, if it is not the last."""
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        """Return the reason to stop, or None. A rule may add its "criterion" to the figures."""
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
+        """Return the reason to stop, or None. A rule may add its "criterion" to the metrics."""
         return None
 
     def at_limit(self, limit: int) -> str:
@@ -64,7 +64,7 @@ class Converged(Rule):
         self._last = np.inf
         self._calm = 0
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
         value = estimate.fit.value
         rounding = float(np.finfo(estimate.x.dtype).eps) ** 2 * estimate.x.size
         calm = abs(value - self._last) <= self._tolerance * abs(value) + rounding
@@ -87,8 +87,8 @@ class Settled(Converged):
         super().__init__(tolerance)
         self._values: deque[float] = deque(maxlen=self._WINDOW)
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        reason, value = super().watch(iteration, estimate, figures), estimate.fit.value
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
+        reason, value = super().watch(iteration, estimate, metrics), estimate.fit.value
         self._values.append(value)
         calm = (self._values[0] - value) / self._WINDOW <= self._tolerance * abs(value)
         return reason if calm and iteration >= self._WINDOW else None
@@ -101,10 +101,10 @@ class OnTarget(Settled):
         super().__init__(tolerance)
         self._settled: int | None = None
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        if super().watch(iteration, estimate, figures):
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
+        if super().watch(iteration, estimate, metrics):
             self._settled = self._settled or iteration
-        discrepancy = figures["discrepancy"]
+        discrepancy = metrics["discrepancy"]
         met = abs(discrepancy - 1) <= DISCREPANCY_TOLERANCE
         if self._settled and (met or iteration >= 2 * self._settled):
             return f"Converged with a discrepancy of {discrepancy:.4f}."
@@ -125,8 +125,8 @@ class Discrepancy(Rule):
         self._rescue = rescue
         self._least: list[float] = []
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        least = min([figures["discrepancy"], *self._least[-1:]])
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
+        least = min([metrics["discrepancy"], *self._least[-1:]])
         self._least.append(least)
         if least <= 1:
             self.met = True
@@ -173,8 +173,8 @@ class Least(Rule):
         self._least = self._mark = math.inf
         self._marked = 1
 
-    def watch(self, iteration: int, estimate: Estimate, figures: dict[str, float]) -> str | None:
-        distance = figures["criterion"] = self._distance(estimate.x)
+    def watch(self, iteration: int, estimate: Estimate, metrics: dict[str, float]) -> str | None:
+        distance = metrics["criterion"] = self._distance(estimate.x)
         if self.kept is None or distance < self._least:
             self._least, self.kept = distance, Kept(iteration, estimate.x.copy())
         if distance < (1 - 1e-4) * self._mark:  # Smaller gains do not keep the solve going.

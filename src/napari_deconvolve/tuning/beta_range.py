@@ -71,6 +71,4 @@ def _penalty(problem: Problem, settings: Settings) -> Penalty:
 
 
 def _split(penalty: Penalty, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = slice(0, len(x))
-    penalty.value(x, rows)
-    return penalty.split(x, rows)
+    return penalty.split(x, slice(0, len(x)))

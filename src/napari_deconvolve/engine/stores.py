@@ -4,61 +4,94 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..data.layout import Index
 from ..errors import InputError
-from ..settings import Settings
+from ..notes import Note, Remedy
+from ..results import Result
 from ..version import __version__
-from .dataset import Dataset
+from .events import Status
+from .memory import format_memory, free_memory
 from .pieces import Report
+from .plan import Plan
+from .selection import Selection
 from .survey import digest_of
-
-if TYPE_CHECKING:
-    from ..data.observation import Observation
 
 _JOURNAL = "progress.jsonl"
 
 
 @dataclass(frozen=True)
 class ZarrOutput:
-    """An OME-Zarr to write. It keeps the units and position of `like`, and stores `attributes`."""
+    """An OME-Zarr to write, with `attributes` to store beside the result's own."""
 
     path: str | os.PathLike[str]
     overwrite: bool = False
-    like: Observation | None = None
     attributes: Mapping[str, Any] | None = None
 
 
-class Store:
+class ArrayStore:
+    """A result in memory."""
+
+    earlier_resources = None
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size > (free := free_memory()):
+            raise InputError(
+                f"The result, of shape {shape}, would take {format_memory(size)}, and "
+                f"{format_memory(free)} is free. Write it to disk, with an output such as "
+                "result.ome.zarr."
+            )
+        self._shape, self._dtype = shape, dtype
+
+    @cached_property
+    def image(self) -> np.ndarray:
+        return np.zeros(self._shape, self._dtype)
+
+    def write(self, index: Index, pixels: np.ndarray) -> None:
+        """Keep a piece. One that is the whole result is not copied, and is never written over."""
+        if pixels.size == math.prod(self._shape):
+            self.image = pixels.reshape(self._shape)
+        else:
+            self.image[index] = pixels
+
+
+class ZarrStore:
     """An OME-Zarr under construction, in a folder beside its final place.
 
     A journal in the folder begins with what the run depends on, and gains a line after each
     piece is written. It is scratch: only the version that wrote it will go on from it.
     """
 
-    def __init__(self, output: ZarrOutput, dataset: Dataset, request: Mapping[str, Any]) -> None:
+    def __init__(self, output: Any, plan: Plan, selection: Selection, tile: Any) -> None:
         from ..io import zarr
 
-        self._output, self._dataset = output, dataset
-        self.path = zarr.checked_target(output.path, overwrite=output.overwrite)
+        if not isinstance(output, ZarrOutput | str | os.PathLike):
+            raise InputError("output is not a path. Give one such as 'result.ome.zarr'.")
+        self._output = output if isinstance(output, ZarrOutput) else ZarrOutput(output)
+        self._plan, self._shape, self._axes = plan, selection.shape, plan.observation.axes
+        self.path = zarr.checked_target(self._output.path, overwrite=self._output.overwrite)
         self._refuse_the_input()
         self.folder = self.path.with_name(self.path.name + zarr.PARTIAL)
         self._journal = self.folder / _JOURNAL
         self._header = _plain(
             {
                 "software version": __version__,
-                "image": [dataset.layout.shape, str(dataset.image.dtype)],
-                "PSF": [[digest_of([psf.kernel]), psf.origin] for psf in dataset.psfs],
-                **request,
-                **_described(dataset.settings.changed()),
+                "image": [plan.layout.shape, str(plan.image.dtype)],
+                "PSF": [[digest_of([psf.kernel]), psf.origin] for psf in plan.psfs],
+                "tile": tile,
+                "frames": [(part.start, part.stop) for part in selection.part],
+                **_described(plan.settings.changed()),
             }
         )
         self._writer: zarr.ZarrWriter | None = None
@@ -86,48 +119,42 @@ class Store:
                 shutil.rmtree(self.folder)
             self.folder.mkdir()
             self._append({"request": self._header, "resources": resources, "found": found})
-        layout = self._dataset.layout
+        layout = self._plan.layout
         edges = dict(zip(layout.blurred, zarr.chunks_within(tile), strict=True))
         chunks = [edges.get(axis, 1) for axis in range(len(layout.shape))]
-        dtype = self._dataset.settings.dtype
-        self._writer = zarr.ZarrWriter(self.folder, layout.shape, self._axes, dtype, chunks)
+        dtype = self._plan.settings.dtype
+        self._writer = zarr.ZarrWriter(self.folder, self._shape, self._axes, dtype, chunks)
         return self._read_reports()
 
-    def write(self, piece: int, index: Index, pixels: np.ndarray, report: Report) -> None:
+    def keep(self, number: int, index: Index, pixels: np.ndarray, report: Report) -> None:
         """Write a piece's pixels, and only then note it as done."""
         assert self._writer is not None
         fields = {f.name: getattr(report, f.name) for f in dataclasses.fields(report)}
         history = {name: values.tolist() for name, values in report.history.items()}
+        notes = [note.__getnewargs__() for note in report.notes]
         try:
             self._writer[index] = pixels
-            self._append({**fields, "piece": piece, "history": history})
+            self._append({**fields, "piece": number, "history": history, "notes": notes})
         except OSError as error:
             error.add_note(f"What is done stays in {self.folder}. Repeat the run to resume it.")
             raise
 
-    def finish(self, settings: Settings) -> Iterator[int]:
+    def finish(self, result: Result) -> Iterator[Status]:
         """Add the pyramid and the metadata, yielding now and then, and take the final name."""
         from ..io import zarr
-        from ..io.saving import result_metadata
+        from ..io.saving import result_image
 
         assert self._writer is not None
-        like = self._output.like
-        metadata = result_metadata(like.metadata if like else {}, settings)
-        if like:
-            metadata |= {
-                k: like.metadata[k] for k in ("time_step", "time_unit") if k in like.metadata
-            }
-        metadata |= self._output.attributes or {}
-        spacing = self._dataset.settings.spacing or (like.spacing if like else None)
-        if spacing is not None and len(spacing) == 1:
-            spacing = tuple(spacing) * len(self._dataset.layout.blurred)
-        yield from self._writer.describe(spacing, metadata)
+        saved = result_image(result, metadata=self._output.attributes)
+        for _ in self._writer.describe(saved.spacing, saved.metadata):
+            yield Status("Writing the coarser levels")
         for torn in self.folder.rglob("*.partial"):  # Chunks that a killed process was writing.
             torn.unlink()
         zarr.publish(self.folder, self.path, overwrite=self._output.overwrite)
         self._published = True
         (self.path / _JOURNAL).unlink()
 
+    @property
     def image(self) -> Any:
         """The output as a Dask array, or None if it has not been begun."""
         from ..io.zarr import finest_level
@@ -136,16 +163,9 @@ class Store:
             return None
         return finest_level(self.path if self._published else self.folder, self._axes)
 
-    @property
-    def _axes(self) -> str:
-        like, layout = self._output.like, self._dataset.layout
-        named = like and self._dataset.settings.axes is None and len(like.axes) == len(layout.axes)
-        return like.axes if like and named else layout.axes
-
     def _refuse_the_input(self) -> None:
-        like = self._output.like
-        store = getattr(self._dataset.image, "store", None)
-        for source in (like and like.metadata.get("path"), getattr(store, "root", None)):
+        store = getattr(self._plan.image, "store", None)
+        for source in (self._plan.observation.metadata.get("path"), getattr(store, "root", None)):
             if source and Path(source).resolve().is_relative_to(self.path.resolve()):
                 raise InputError(f"{self.path} is the input. Give the result another name.")
 
@@ -187,7 +207,8 @@ class Store:
                 choices = {
                     k: tuple(v) if isinstance(v, list) else v for k, v in fields["choices"].items()
                 }
-                fields.update(history=history, choices=choices, notes=tuple(fields["notes"]))
+                notes = tuple(Note(c, t, r and Remedy(*r), w) for c, t, r, w in fields["notes"])
+                fields.update(history=history, choices=choices, notes=notes)
                 reports[piece] = Report(**fields)
         with self._journal.open("ab") as journal:
             journal.write(b"\n")

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.problem import Problem
-from ..model.spectra import object_to_noise, signal_of, transfer_function
+from ..model.spectra import object_to_noise, signal_of
 from ..settings import Settings
-from ..tuning.defaults import DELTA_SHARE
+from ..tuning.planning import with_method
 
-# How the notes of a run begin that hold for its own pixels only.
-PARTIAL_NOTES = ("Ignored ", "The data goes below zero")
 _REPLAYED = ("biggs-andrews", "biggs-andrews-2")
 
 
@@ -28,42 +26,34 @@ class Pins(NamedTuple):
     schedule: tuple[float, ...] = ()
     spectra: tuple[Any, Any] | None = None
 
-    def apply(self, settings: Settings) -> Settings:
+    def apply(self, fields: dict[str, Any]) -> dict[str, Any]:
         """The settings for a window of the frame; its margins stand in for a periodic boundary."""
         changes: dict[str, Any] = {"boundary": "free", "spectra": self.spectra}
-        if settings.initial is None and self.level > 0 and settings.method != "wiener":
+        if fields.get("initial") is None and self.level > 0 and fields.get("method") != "wiener":
             changes["initial"] = self.level
         if self.shift:
             shift = self.shift * (1 + 1e-6)  # Rounding must not leave a pixel below zero.
-            changes["offset"] = settings.offset - shift
-            changes["background"] = np.add(settings.background, shift, dtype=np.float64)
-        return settings.replace(**changes)
-
-
-def with_delta(settings: Settings, level: float) -> Settings:
-    """Give a penalty the edge threshold that it would have on a frame of that level."""
-    applies = "delta" in Settings.applicable(**settings.changed())
-    if applies and settings.delta is None and level > 0:
-        return settings.replace(delta=DELTA_SHARE * level)
-    return settings
+            changes["offset"] = fields.get("offset", 0.0) - shift
+            changes["background"] = np.add(fields.get("background", 0), shift, dtype=np.float64)
+        return fields | changes
 
 
 def spectra_for(problem: Problem, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
     """The spectra that give a window of this shape the Wiener filter of `problem`."""
     ratio = object_to_noise(problem, problem.settings, signal_of(problem), shape)
-    half = ratio * np.abs(transfer_function(problem, shape)) ** 2
+    half = ratio * np.abs(problem.blur.transfer(shape)) ** 2
     negated = np.ix_(
         *(-np.arange(n) % n for n in shape[:-1]), np.arange((shape[-1] - 1) // 2, 0, -1)
     )
     return np.concatenate([half, half[negated]], axis=-1), 1.0
 
 
-def for_tiles(settings: Settings) -> Settings:
-    """Where the method is left open, take one that leaves no seams."""
-    open_ended = settings.stop is not None or settings.iterations is None
-    if settings.method == "auto" and settings.penalty and open_ended and not settings.acceleration:
-        return settings.replace(acceleration="nesterov")
-    return settings
+def for_tiles(settings: Settings) -> dict[str, str]:
+    """Where the method is left open, choose one that leaves no seams."""
+    is_open = settings.method == "auto" and not settings.acceleration
+    return (
+        {"acceleration": "nesterov"} if is_open and settings.penalty and settings.open_ended else {}
+    )
 
 
 def replays(settings: Settings) -> bool:
@@ -73,9 +63,8 @@ def replays(settings: Settings) -> bool:
 
 def is_local(settings: Settings, *, scheduled: bool = False) -> bool:
     """Whether, once pinned, a pixel's result depends on its neighbourhood alone."""
-    if settings.method == "auto" and settings.penalty and not settings.acceleration:
-        return False
-    if settings.method not in ("auto", "rl", "isra") or settings.keep_flux:
+    settings = with_method(settings)
+    if settings.method not in ("rl", "isra") or settings.keep_flux:
         return False
     return settings.acceleration in (None, "nesterov", "power") or (scheduled and replays(settings))
 

@@ -1,0 +1,242 @@
+"""The one place where what is known about an image becomes the settings of a run."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..data.arrays import is_nddata
+from ..data.layout import SPATIAL, UNNAMED, Layout, default_axes
+from ..data.observation import (
+    Observation,
+    described,
+    differ,
+    observe,
+    spacing_on,
+    steps,
+    unlabelled_axes,
+)
+from ..errors import InputError
+from ..notes import Note, Remedy
+from ..psf.catalogue import PsfModel, automatic
+from ..psf.prepare import PreparedPsf, prepare
+from ..settings import ARRAY_FIELDS, Settings
+from .given_psfs import given_psfs, psf_spacing
+from .plan import Plan
+
+
+def resolve(
+    image: Any,
+    psf: Any,
+    settings: Settings,
+    *,
+    header: bool = True,
+    planes: bool = False,
+    cancel: threading.Event | None = None,
+) -> Plan:
+    """Settle axes, voxel size, camera, mask, variance and PSFs. Stated settings overrule a file.
+
+    Only the fit of a PSF model reads the image; `cancel` ends it. Without `header`, a file's
+    camera and voxel size are not used. `planes` deblurs a stack plane by plane.
+    """
+    given, notes = _observed(image), list[Note]()
+    plain = not given.axes.strip(UNNAMED) and not given.metadata
+    if len(given.axes) > limits.MAX_AXES:
+        raise InputError(
+            f"The image has {len(given.axes)} axes, and the limit is {limits.MAX_AXES}. "
+            "Merge some of its leading axes."
+        )
+    notes += given.metadata.get("notes", ())
+    is_model = psf is None or isinstance(psf, PsfModel | str)
+    axes = settings.axes or (None if plain or given.metadata.get("axes_guessed") else given.axes)
+    psfs = [] if is_model else given_psfs(psf, given.data.shape, axes, planes, notes)
+    ndim = len(psfs[0].axes) if psfs else 0
+    observation = _described(given, settings, ndim, notes)
+
+    changes = _from_camera(observation, settings, notes) if header else {}
+    arrays = _from_arrays(observation, settings.replace(**changes), notes)
+    changes |= arrays
+    if is_model or not plain:
+        changes["axes"] = observation.axes
+    if is_model:
+        model = _model(psf, observation, settings, planes)
+        ndim = model.ndim(observation)
+    if not plain and (header or settings.spacing):
+        changes["spacing"] = _spacing(observation, ndim) or settings.spacing
+    if header and psfs and "psf_spacing" not in settings.stated():
+        changes["psf_spacing"] = psf_spacing(psfs, observation)
+    elif psfs and settings.psf_spacing:
+        asked = dict(zip("XYZ", settings.psf_spacing[::-1], strict=False))
+        notes += _overruled("psf_spacing", asked, steps(psfs[0]))
+    if settings.psf_spacing and not (settings.spacing or changes.get("spacing")):
+        raise InputError("psf_spacing needs the image's voxel size to compare with. Give spacing.")
+    settings = settings.replace(**{k: v for k, v in changes.items() if v is not None})
+
+    layout = Layout.of(observation.data.shape, ndim, settings.axes)
+    for name in ARRAY_FIELDS:
+        if np.ndim(array := getattr(settings, name)):
+            layout.axes_of(array, name)
+    sizes = {n: layout.frame_spacing(getattr(settings, n)) for n in ("spacing", "psf_spacing")}
+    if is_model:
+        prepared = model.fit(observation, settings, cancel)
+    else:
+        prepared = [
+            each.data
+            if isinstance(each.data, PreparedPsf)
+            else prepare(each.data, origin=settings.psf_origin, **sizes)
+            for each in psfs
+        ]
+    _check_channels(layout, len(prepared))
+    if settings.axes is None:
+        notes += _colours_blurred(layout)
+    return Plan(observation, layout, prepared, settings, tuple(notes), tuple(arrays))
+
+
+def describe(image: Any, settings: Settings) -> Observation:
+    """Return the observation with the axes and the voxel size that a run would use."""
+    return _described(_observed(image), settings, 0, [])
+
+
+def _observed(image: Any) -> Observation:
+    if is_nddata(image):
+        from ..io.fits.nddata import observe_nddata
+
+        image = observe_nddata(image)
+    return observe(image)
+
+
+def _described(
+    image: Observation, settings: Settings, psf_ndim: int, notes: list[Note]
+) -> Observation:
+    axes, shape, metadata = settings.axes, tuple(image.data.shape), dict(image.metadata)
+    if axes and len(axes) != len(shape):
+        raise InputError(
+            f"The axes {axes} do not fit this image of shape {shape}. "
+            "Give one letter for each axis, or leave axes out.",
+            remedy=Remedy("Go by the image", {"axes": None}),
+        )
+    guessed = metadata.pop("axes_guessed", False)
+    if not image.axes.strip(UNNAMED):
+        axes = axes or (default_axes(shape, psf_ndim) if psf_ndim else unlabelled_axes(len(shape)))
+    elif guessed and not axes:
+        too_few = psf_ndim > sum(letter in SPATIAL for letter in image.axes)
+        axes = unlabelled_axes(len(shape)) if too_few else image.axes
+        text = f"The file does not name its axes; they were taken as {axes}."
+        notes.append(Note("axes-guessed", text))
+    elif axes and axes != image.axes:
+        text = f"The axes were taken as {axes}; the file calls them {image.axes}."
+        notes.append(Note("axes-overruled", text))
+    axes, known = axes or image.axes, steps(image)
+    if settings.spacing:
+        asked = _by_letter(settings.spacing, axes)
+        notes += _overruled("spacing", asked, known)
+        known |= asked
+    return described(image.data, axes, known, metadata.get("unit"), metadata)
+
+
+def _by_letter(spacing: Any, axes: str) -> dict[str, float]:
+    """One entry holds for all axes, and two are for the planes of a stack."""
+    letters = [letter for letter in axes if letter in SPATIAL]
+    if len(spacing) == 1:
+        return dict.fromkeys(letters, spacing[0])
+    if len(spacing) > len(letters) and not (axes[0] == UNNAMED and len(spacing) <= len(axes)):
+        raise InputError(
+            f"spacing has {len(spacing)} entries, but the image has {len(letters)} spatial axes "
+            f"({axes}). Give one voxel size for each, and name the axes."
+        )
+    if len(spacing) < len(letters):
+        letters.remove("Z")
+    return dict(zip(letters[::-1], spacing[::-1], strict=False))
+
+
+def _spacing(image: Observation, psf_ndim: int) -> tuple[float, ...] | None:
+    by_plane = spacing_on(image.axes.replace("Z", ""), steps(image)) if psf_ndim == 2 else None
+    return image.spacing or by_plane
+
+
+def _overruled(name: str, given: Mapping[str, float], own: Mapping[str, float]) -> list[Note]:
+    sizes = " × ".join(f"{step:.4g}" for step in own.values())
+    text = f"The given {name} was used, not the file's {sizes}."
+    return [Note("spacing-overruled", text)] if differ(given, own) else []
+
+
+def _from_camera(image: Observation, settings: Settings, notes: list[Note]) -> dict[str, Any]:
+    camera, stated = image.camera, settings.stated()
+    if settings.variance is not None:
+        camera.pop("read_noise", None)
+    used = {name: value for name, value in camera.items() if name not in stated}
+    unused = {n: v for n, v in camera.items() if n in stated and not np.array_equal(v, stated[n])}
+    if used:
+        notes.append(Note("header-camera", f"From the header: {_listing(used)}."))
+    if unused:
+        text = f"The settings were followed, and the header's {_listing(unused)} not used."
+        notes.append(Note("header-overruled", text))
+    return used
+
+
+def _listing(camera: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {value:g}" for name, value in camera.items())
+
+
+def _from_arrays(image: Observation, settings: Settings, notes: list[Note]) -> dict[str, Any]:
+    """The image's own mask and variance, unless the settings have others or no use for them."""
+    used = {}
+    for name, array in (("mask", image.mask), ("variance", image.variance)):
+        if array is None:
+            continue
+        if name in settings.stated():
+            text, code = f"The given {name} was used, not the image's own.", "overruled"
+        elif name not in Settings.applicable(**settings.changed()):
+            text, code = f"This noise model has no use for the image's own {name}.", "unused"
+        elif name == "variance" and settings.read_noise:
+            text, code = "The read noise was used, not the image's own variance.", "overruled"
+        else:
+            text, code, used[name] = f"The image's own {name} was used.", "used", array
+        notes.append(Note(f"{name}-{code}", text))
+    return used
+
+
+def _model(psf: Any, image: Observation, settings: Settings, planes: bool) -> PsfModel:
+    if isinstance(psf, str) and psf != "auto":
+        raise InputError(f"The PSF cannot be {psf!r}. Give an array, read(path), or 'auto'.")
+    if settings.psf_spacing:
+        raise InputError(
+            "psf_spacing is for a given PSF; one from a model has the image's voxel size. "
+            "Leave it out.",
+            remedy=Remedy("Leave it out", {"psf_spacing": None}),
+        )
+    model = psf if isinstance(psf, PsfModel) else automatic(image)
+    return replace(model, planes=True) if planes else model
+
+
+def _check_channels(layout: Layout, psfs: int) -> None:
+    if psfs == 1:
+        return
+    if (axis := layout.channel_axis) is None:
+        raise InputError(
+            f"There are {psfs} PSFs, but the image has no channel axis. "
+            "Name one, as in the axes CZYX, or give a single PSF."
+        )
+    channels = 3 if layout.axes[axis] == "S" and layout.shape[axis] == 4 else layout.shape[axis]
+    if psfs != channels:
+        raise InputError(
+            f"There are {psfs} PSFs for {channels} channels. "
+            "Give one for each channel, or one for all."
+        )
+
+
+def _colours_blurred(layout: Layout) -> list[Note]:
+    shape = layout.shape
+    if not (len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 8):
+        return []
+    text = (
+        f"The last axis, of length {shape[-1]}, was blurred as a spatial one. "
+        "If it holds colours, name the axes, as in axes='YXS'."
+    )
+    axes = "YXS".rjust(len(shape), UNNAMED)
+    return [Note("colours-blurred", text, Remedy("Take it as colours", {"axes": axes}))]

@@ -1,0 +1,159 @@
+"""What is known of a job's pieces so far, and the one result that they come to."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..data.layout import Frame
+from ..data.observation import CAMERA_KEYS, part_of
+from ..errors import Cancelled
+from ..notes import Note
+from ..results import Result
+from ..settings import Settings
+from ..tuning.defaults import delta_for
+from ..tuning.solve import settled
+from . import merge
+from .pieces import Report
+from .pilot import Shared, series_of
+from .pins import Pins, disagreement, is_local
+from .plan import Plan
+from .selection import Selection
+from .survey import Summary, combined, nothing_valid
+from .tiles import Tile
+from .tiling import Tiling
+
+# Notes with these codes hold for a run's own pixels only.
+_OWN_PIXELS = ("ignored-pixels", "negative-data")
+
+
+class Tally:
+    """Pieces are numbered frame by frame, and tile by tile within a frame."""
+
+    def __init__(self, plan: Plan, selection: Selection, tiling: Tiling) -> None:
+        self.plan, self.selection, self.tiling = plan, selection, tiling
+        self.frames = selection.frames
+        self.shared: dict[Frame, Shared] = {}
+        self.summaries: dict[Frame, Summary] = {}
+        self.reports: dict[int, Report] = {}
+        self.resumed = 0
+        self.complete = False
+
+    def place(self, number: int) -> tuple[Frame, Tile]:
+        frame, tile = divmod(number, len(self.tiling.tiles))
+        return self.frames[frame], self.tiling.tiles[tile]
+
+    def shared_by(self, frame: Frame) -> Shared:
+        return self.shared.get(frame) or Shared()
+
+    def pins(self, frame: Frame) -> Pins | None:
+        """Return what the tiles of a frame take from all of it."""
+        pins = self.shared_by(frame).pins
+        if not self.tiling.tiled:
+            return pins
+        summary = self.summaries[frame]
+        return (pins or Pins())._replace(level=summary.level, shift=summary.shift)
+
+    def surveyed(self, found: Sequence[Summary]) -> None:
+        """Take note of a summary of each piece."""
+        if not any(summary.runs for summary in found):
+            raise nothing_valid()
+        count = len(self.tiling.tiles)
+        for number, frame in enumerate(self.frames):
+            self.summaries[frame] = combined(found[number * count : (number + 1) * count])
+        # A pilot region knows only its own brightness; but a beta found there keeps its delta.
+        if self.tiling.tiled and not self.plan.settings.finds_beta:
+            for frames in series_of(self.plan, self.frames):
+                level = combined(self.summaries[frame] for frame in frames).level
+                shared = self.shared[frames[0]]
+                choices = shared.choices | delta_for(self.plan.settings, level)
+                self.shared |= dict.fromkeys(frames, replace(shared, choices=choices))
+
+    def result(self, image: Any, unfinished: tuple[int, Report] | None = None) -> Result:
+        """`unfinished` is a piece that was stopped half way; it counts if nothing else is done."""
+        by_frame, layout = defaultdict(list), self.plan.layout
+        for number, report in sorted(self.reports.items()) or filter(None, [unfinished]):
+            if not layout.is_alpha(frame := self.place(number)[0]):
+                by_frame[frame].append(report)
+        reports = [report for each in by_frame.values() for report in each]
+        if not reports:
+            raise Cancelled("The run was stopped before any part of it was done.")
+        if len(self.reports) == self.tiling.pieces or self.tiling.pieces == 1:
+            reasons = {frame: self._reasons(frame, own) for frame, own in by_frame.items()}
+            reason = " ".join(merge.labelled({f: r for f, r in reasons.items() if r}, layout))
+        else:
+            done = self._count(len(self.reports))
+            reason = f"Stopped on request with {done} done; the rest is unfinished or zero."
+        notes = {frame: list(self._frame_notes(frame, own)) for frame, own in by_frame.items()}
+        psfs = self.plan.psfs
+        if len(psfs) > 1 and layout.channel_axis is not None:
+            psfs = psfs[self.selection.part[layout.channel_axis]] or psfs
+        return Result(
+            image=image,
+            iterations=max(report.iterations for report in reports),
+            stop_reason=reason,
+            history=merge.merged_history(reports),
+            settings=self._settings(by_frame),
+            notes=(*self._notes(), *merge.labelled(notes, layout)),
+            noise_matches=all(r.noise_matches for r in reports)
+            and all(s.noise_matches for s in self.shared.values()),
+            psf=psfs if len(psfs) > 1 else psfs[0],
+            observation=part_of(self.plan.observation, self.selection.part),
+        )
+
+    def _settings(self, by_frame: dict[Frame, list[Report]]) -> Settings:
+        """The settings that repeat the job. They state the camera, so no file overrules it."""
+        choices = {
+            frame: self.shared_by(frame).choices | reports[0].choices
+            for frame, reports in by_frame.items()
+            if any(report.pixels for report in reports)
+        }
+        settings = merge.merged_settings(self.plan.settings, self.plan.layout, choices)
+        fields = settings.stated() | {name: getattr(settings, name) for name in CAMERA_KEYS}
+        return Settings(**{k: v for k, v in fields.items() if k not in self.plan.from_file})
+
+    def _count(self, done: int) -> str:
+        return f"{done:,} of {self.tiling.pieces:,} {'tiles' if self.tiling.tiled else 'frames'}"
+
+    def _reasons(self, frame: Frame, reports: list[Report]) -> list[str]:
+        """Why the pilot chose its count; unless a piece broke down before it."""
+        ran = [report for report in reports if report.pixels]
+        if not ran:
+            return []
+        shortest = min(ran, key=lambda report: report.iterations)
+        shared = self.shared_by(frame)
+        wanted = shared.choices.get("iterations") or self.plan.settings.iterations or 0
+        if shortest.iterations < wanted and self.tiling.tiled:
+            return [f"In at least one tile: {shortest.stop_reason}"]
+        return [(shortest.iterations >= wanted and shared.stop_reason) or shortest.stop_reason]
+
+    def _notes(self) -> Iterator[Note]:
+        yield from self.plan.notes
+        yield from self.tiling.notes()
+        if self.shared and self.plan.settings.leaves_choices and not self.tiling.region:
+            across = len(set(self.shared.values())) < len(self.shared)
+            yield Note(
+                "shared-choices",
+                "The automatic choices were made on a representative part, and hold for "
+                f"{'all frames of a channel' if across else 'the whole frame'}.",
+            )
+        if self.resumed:
+            yield Note("resumed", f"{self._count(self.resumed)} were kept from an interrupted run.")
+
+    def _frame_notes(self, frame: Frame, reports: list[Report]) -> Iterator[Note]:
+        shared = self.shared_by(frame)
+        own = reports[0].notes if self.tiling.region else ()
+        yield from (note for note in (*shared.notes, *own) if note.code not in _OWN_PIXELS)
+        if not self.tiling.tiled:
+            yield from () if self.tiling.region else reports[0].notes
+            return
+        yield from self.summaries[frame].notes(math.prod(self.tiling.shape))
+        settings = settled(self.plan.settings, shared.choices)
+        if not is_local(settings, scheduled=True):
+            yield Note("seams", f"Seams may show. {disagreement(settings, 'tiles')}", warning=True)
+        elif shared.pins and shared.pins.schedule:
+            text = "All tiles take the extrapolation factors of one pilot run, to leave no seams."
+            yield Note("shared-schedule", text)
