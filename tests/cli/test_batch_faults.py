@@ -7,17 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from napari_deconvolve.io.fits import writer as fits_writer
 
 import napari_deconvolve as nd
-from napari_deconvolve.io import fits_writer
 
 BATCH = "run night --psf psf.fits --method rl --iterations 5 -o"
 
 # The real command, but for standing still at the nth call of a function until it is killed.
 STALLING = """
 import itertools, sys, time
-from napari_deconvolve.cli import main, process
-from napari_deconvolve.io import fits_writer, zarr
+from napari_deconvolve.batch import process
+from napari_deconvolve.cli import main
+from napari_deconvolve.io import zarr
+from napari_deconvolve.io.fits import writer as fits_writer
 owner, name = {owner}, {name!r}
 real, calls = getattr(owner, name), itertools.count(1)
 def stall(*arguments):
@@ -68,7 +70,7 @@ def test_a_killed_batch_resumes_to_the_same_bytes(cli, night):
 def test_a_large_image_goes_on_from_its_last_tile(cli, night, monkeypatch):
     from napari_deconvolve.io.zarr import ZarrWriter
 
-    monkeypatch.setattr("napari_deconvolve.cli.process._MOST_BYTES_IN_MEMORY", 100)
+    monkeypatch.setattr("napari_deconvolve.batch.process._MOST_BYTES_IN_MEMORY", 100)
     command = BATCH.replace("night", "night/frame0.fits --tile 24")
     cli(command, "whole")
     where = {"owner": "zarr.ZarrWriter", "name": "__setitem__", "nth": 4, "most": 100}
@@ -94,7 +96,7 @@ def test_a_large_image_goes_on_from_its_last_tile(cli, night, monkeypatch):
 def test_a_full_disk_or_ctrl_c_leaves_only_whole_results(
     cli, night, monkeypatch, fault, status, message, most
 ):
-    monkeypatch.setattr("napari_deconvolve.cli.process._MOST_BYTES_IN_MEMORY", most)
+    monkeypatch.setattr("napari_deconvolve.batch.process._MOST_BYTES_IN_MEMORY", most)
     Path("night/frame3.fits").unlink()
     real, calls = fits_writer.write_raw, []
 

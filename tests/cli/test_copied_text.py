@@ -5,9 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from napari_deconvolve.io.snippets import Source, as_command, as_python
+from napari_deconvolve.io.tables import history_csv
 
 import napari_deconvolve as nd
-from napari_deconvolve.io.export import Source, as_command, as_python, history_csv
 from napari_deconvolve.io.recipe import recipe_of
 
 NAME = '-it\'s "a" $(name) `x`; \\ é\n#'

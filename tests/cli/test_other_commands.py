@@ -63,7 +63,7 @@ def test_psf_from_stars(cli):
     ("words", "message"),
     [
         (f"widefield {LENS_FLAGS} --na 1.4", "immersion"),
-        ("widefield --na 1.2", "Add --spacing Z,Y,X"),
+        ("widefield --na 1.2", "Add --spacing --immersion-index --wavelength"),
         ("gaussian --fwhm 2 --na 1", "--na has no meaning"),
         ("beads", "Name the image"),
         ("born-wolf", "no PSF model 'born-wolf'"),

@@ -63,7 +63,7 @@ def test_flags_arrive_exactly(cli, night):
         ("--tile 0", "--tile"),
         ("--format tiff", "contradicts"),
         ("-o out.jpg", "End the name with"),
-        ("night/frame1.fits", "Give -o a folder"),
+        ("night/frame1.fits", "Give a folder"),
         ("--no-such-flag", "no-such-flag"),
     ],
 )
@@ -151,7 +151,9 @@ def test_optics_give_each_channel_its_psf(cli, hyperstack):
     cli("psf widefield cell.tif -o both.tif", optics)
     cli("run cell.tif --psf both.tif -o same.tif", QUICK)
     np.testing.assert_allclose(nd.read("same.tif").data, result.data, rtol=1e-5)
-    assert "needs --wavelength" in cli("run cell.tif --na 1.2 -o x.tif", status=1).err
+    assert (
+        "Add --immersion-index --wavelength" in cli("run cell.tif --na 1.2 -o x.tif", status=1).err
+    )
 
 
 @pytest.mark.parametrize(("axes", "fwhm"), [("CZYX", (2, 2, 2)), ("CTYX", (2, 2))])
@@ -209,7 +211,7 @@ def test_every_extension_is_run(cli, shared_data):
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.ome.tif"])
 def test_tiles_and_a_small_budget(cli, night, output, monkeypatch):
-    monkeypatch.setattr("napari_deconvolve.cli.process._MOST_BYTES_IN_MEMORY", 100)
+    monkeypatch.setattr("napari_deconvolve.batch.process._MOST_BYTES_IN_MEMORY", 100)
     command = ("run night/frame0.fits --psf psf.fits --tile 24 --memory 1GB -o", output, QUICK)
     cli(*command)
     whole = nd.deconvolve(night.frames[0], night.psf, method="rl", iterations=3).image

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
+from ..batch.pictures import save_before_after
 from ..io.saving import write
-from .pictures import save_before_after
-from .terminal import bars, say
+from .terminal import say
 
 _QT_BINDINGS = ("PyQt6", "PySide6", "PyQt5")
 # Enough to sharpen the stars while the galaxy stays smooth.
@@ -61,11 +61,10 @@ def _write_demo(folder: Path) -> None:
     saved, picture = next(pair for pair in pairs if not any(map(os.path.lexists, pair)))
 
     sample = star_field()
-    with bars(0, 1, quiet=False) as progress:
-        progress.show("Deconvolving a simulated star field")
-        result = deconvolve(
-            sample.image, sample.psf, background=sample.background, iterations=_ITERATIONS
-        )
+    say("Deconvolving a simulated star field.")
+    result = deconvolve(
+        sample.image, sample.psf, background=sample.background, iterations=_ITERATIONS
+    )
     write(saved, result, spacing=sample.spacing, metadata={"unit": sample.unit})
     save_before_after(picture, sample.image - sample.background, result.image, overwrite=False)
     say(result.stop_reason)

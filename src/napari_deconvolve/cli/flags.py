@@ -13,8 +13,9 @@ import typer
 
 from .. import choices
 from ..errors import InputError
-from ..io.files import choose, format_of, loaded
+from ..io.files import choose, loaded
 from ..io.files import inspect as inspect_file
+from ..io.formats import format_of
 from ..settings import ARRAY_FIELDS, HELP, Settings
 
 Command = TypeVar("Command", bound=Callable[..., None])

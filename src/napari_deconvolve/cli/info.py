@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
+from ..batch import BatchOptions
+from ..batch.paths import find_inputs
 from ..data.observation import SPATIAL, Observation, steps
 from ..errors import InputError
-from ..io.files import format_of, inspect, loaded
+from ..io.files import inspect, loaded
+from ..io.formats import format_of
 from .flags import with_options
-from .paths import find_inputs
-from .request import Request, request_options
-from .terminal import FAILED, say
+from .options import batch_options, shared_options
+from .terminal import FAILED, say, say_failure
 
 _FACTS = {
     "value_unit": "Values in",
@@ -32,35 +35,32 @@ _FACTS = {
 _TYPICAL_PSF_EDGE = 31
 
 
-@with_options(*request_options())
+@with_options(*shared_options())
 def info(
     images: Annotated[
         list[str], typer.Argument(help="Files, folders of them, or patterns.", metavar="IMAGE")
     ],
-    **options: Any,
+    **flags: Any,
 ) -> None:
     """Say what files hold, and what a run with these flags would need. Nothing is written."""
-    request = Request(options)
+    options = batch_options(flags)
     failed = False
-    for path in find_inputs(images, stack=request.stack):
+    for path in find_inputs(images, stack=options.stack)[0]:
         try:
-            for image in inspect(path) if request.part is None else request.parts(path):
-                _report(path, image, request)
+            for image in inspect(path) if options.part is None else options.parts(path):
+                _report(path, image, options)
         except InputError as error:
-            say(
-                f"Failed: {error}" if str(path) in str(error) else f"Failed: {path}: {error}",
-                error=True,
-            )
+            say_failure(path, error)
             failed = True
     if failed:
         raise typer.Exit(FAILED)
 
 
-def _report(path: Path, image: Observation, request: Request) -> None:
+def _report(path: Path, image: Observation, options: BatchOptions) -> None:
     metadata = image.metadata
     part = f", part {metadata['part']} ({metadata['name']})" if "part" in metadata else ""
     say(f"{path}: {format_of(path) or 'folder of planes'}{part}")
-    for rows in (_content(image), _needs(image, request)):
+    for rows in (_content(image), _needs(image, options)):
         for label, value in rows:
             say(f"  {label:<16} {value}")
 
@@ -89,31 +89,28 @@ def _content(image: Observation) -> Iterator[tuple[str, str]]:
         yield "Made with", _listing(settings if isinstance(settings, dict) else {})
 
 
-def _needs(image: Observation, request: Request) -> Iterator[tuple[str, str]]:
+def _needs(image: Observation, options: BatchOptions) -> Iterator[tuple[str, str]]:
     from ..engine import Job, format_memory
     from ..engine.memory import free_memory
 
-    task = request.task(loaded(image, lazy=True))
-    psf = task.psf
-    if request.has_psf:
-        shapes = dict.fromkeys(
-            _times(one.shape) for one in (psf if isinstance(psf, list) else [psf])
-        )
-        yield "PSF", f"{request.psf_name} ({', '.join(shapes)})"
-        yield "Settings", _listing(task.settings.changed())
-    else:
-        lengths = zip(task.image.axes, task.image.data.shape, strict=True)
+    given = bool(options.psf)
+    if not given:
+        lengths = zip(image.axes, image.data.shape, strict=True)
         psf = np.ones([min(n, _TYPICAL_PSF_EDGE) for axis, n in lengths if axis in SPATIAL])
+        options = replace(options, psf=psf)
         yield "PSF", f"none given; the memory is for one of {_times(psf.shape)} pixels"
-    size = math.prod(image.data.shape) * np.dtype(task.settings.dtype).itemsize
+    plan = options.plan(loaded(image, lazy=True))
+    if given:
+        shapes = dict.fromkeys(_times(np.shape(psf)) for psf in plan.psfs)
+        yield "PSF", f"{options.psf_name} ({', '.join(shapes)})"
+        yield "Settings", _listing(plan.settings.changed())
+    size = math.prod(image.data.shape) * np.dtype(plan.settings.dtype).itemsize
     # Planning writes nothing; a result that memory cannot hold is gathered on disk.
     output = "unwritten.zarr" if size > free_memory() / 2 else None
-    job = Job(
-        task.image.data, psf, task.settings, tile=request.tile, memory=request.memory, output=output
-    )
-    yield "A run", job.plan.describe()
+    job = Job(plan, tile=options.tile, memory=options.memory, output=output)
+    yield "A run", job.tiling.describe()
     yield "Result", format_memory(size)
-    for note in task.notes:
+    for note in plan.notes:
         yield "Note", note
 
 

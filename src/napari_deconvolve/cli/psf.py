@@ -6,19 +6,20 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from ..batch.paths import protect
 from ..data.observation import SPATIAL, Observation, described, steps
 from ..errors import InputError
 from ..io.files import read
 from ..io.saving import writable_format, write_all
+from ..psf.catalogue import KINDS, MICROSCOPES
 from .flags import numbers, with_options
-from .optics import MEASURED, MICROSCOPES, MODELS, Optics, optics_options
-from .paths import protect
+from .optics import given_model, optics_options
 from .terminal import say
 
 
 @with_options(*optics_options())
 def psf(
-    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(MODELS)}.", metavar="MODEL")],
+    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(KINDS)}.", metavar="MODEL")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
     image: Annotated[
         Path | None,
@@ -36,14 +37,14 @@ def psf(
     """Make a PSF from optics, or measure one from beads or stars."""
     from ..psf import undersampling, widths
 
-    optics = Optics.of(model, options)
+    optics = given_model(model, options)
     assert optics is not None
     writable_format(output)
     protect(filter(None, [image]), [output])
-    if image is None and model in MEASURED:
+    if image is None and KINDS[model].measured:
         raise InputError(f"Name the image that holds the {model}: psf {model} IMAGE -o FILE.")
     source = _source(image, spacing, model)
-    kernels = optics.make(source, source.metadata.get("saturation"))
+    kernels = optics.arrays(source, source.metadata.get("saturation"))
 
     axes = SPATIAL[-kernels[0].ndim :]
     unit = source.metadata.get(

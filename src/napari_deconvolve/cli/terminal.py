@@ -4,39 +4,42 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import typer
 
-from ..errors import InputError
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
+from ..batch.events import FileStarted, Working, reason
+from ..errors import InputError, MissingOptics
+from .optics import parameter_flag
 
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
 
-# The library's remedies, in the command line's words.
-_AS_FLAGS = {"pass overwrite=True": "add --overwrite"}
+# The flags that answer an error, by its code.
+_HINTS = {
+    "exists": "To replace it, add --overwrite.",
+    "results-in-the-way": "See -o and --overwrite.",
+    "unknown-plane-step": "Add --spacing Z,Y,X, or --no-header if the pixels are of one size.",
+}
 
 
 def say(text: str, *, error: bool = False) -> None:
     """Print a line. Control characters in a file's name do not reach the terminal."""
-    for keyword, flag in _AS_FLAGS.items():
-        text = text.replace(keyword, flag)
     typer.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), err=error)
 
 
-def reason(error: BaseException) -> str:
-    """An error as one sentence."""
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The memory ran out. Give a smaller --memory, so that the image is tiled."
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}{f' ({error.filename})' if error.filename else ''}."
-    return f"{type(error).__name__}: {error}"
+def say_failure(source: Path, error: Exception) -> None:
+    text = explained(error)
+    say(f"Failed: {text}" if str(source) in text else f"Failed: {source}: {text}", error=True)
+
+
+def explained(error: BaseException) -> str:
+    """An error, with the flags that answer it."""
+    hint = _HINTS.get(error.code, "") if isinstance(error, InputError) else ""
+    if isinstance(error, MissingOptics) and error.missing:
+        hint = f"Add {' '.join(map(parameter_flag, error.missing))}."
+    return f"{reason(error)} {hint}".rstrip()
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -49,7 +52,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 warnings.showwarning = lambda message, *_, **__: say(f"  {message}", error=True)
                 function(**options)
         except (InputError, OSError) as error:
-            say(f"Error: {reason(error)}", error=True)
+            say(f"Error: {explained(error)}", error=True)
             raise typer.Exit(REFUSED if isinstance(error, InputError) else FAILED) from None
         except KeyboardInterrupt:
             say("Interrupted.", error=True)
@@ -59,38 +62,42 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 class Bars:
-    """One bar for the files and one for the work on the present file."""
+    """On a terminal, one bar for the files and one for the work on the present file."""
 
-    def __init__(self, progress: Progress, done: int, total: int) -> None:
-        self._progress = progress
-        progress.add_task("Files", completed=done, total=total, visible=total > 1)
-        self._work = progress.add_task("Reading", total=None)
-        self._stage = ""
+    def __init__(self, quiet: bool) -> None:
+        from rich import progress
+        from rich.console import Console
 
-    def show(self, stage: str, done: int = 0, total: int | None = None) -> None:
-        """Move the lower bar. A new stage starts a new estimate of the time left."""
-        if stage != self._stage:
-            self._progress.remove_task(self._work)
-            self._work, self._stage = self._progress.add_task(stage, total=total), stage
-        self._progress.update(self._work, completed=done, total=total)
+        console = Console(stderr=True)
+        self._display = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+            disable=quiet or not console.is_terminal,
+        )
+        self._files = self._display.add_task("Files", visible=False)
+        self._work, self._stage = self._display.add_task(""), ""
 
+    def show(self, event: Any) -> None:
+        """Follow an event of a batch. The end of a file clears the way for its notes."""
+        display = self._display
+        if isinstance(event, FileStarted):
+            done, total = event.number - 1, event.total
+            display.update(self._files, completed=done, total=total, visible=total > 1)
+            event = Working("Reading")
+        if not isinstance(event, Working):
+            return self.close()
+        if event.stage != self._stage:  # A new stage starts a new estimate of the time left.
+            display.remove_task(self._work)
+            self._work, self._stage = display.add_task(event.stage, total=None), event.stage
+        display.update(self._work, completed=event.done, total=event.total)
+        return display.start()
 
-@contextmanager
-def bars(done: int, total: int, *, quiet: bool) -> Iterator[Bars]:
-    """Progress bars on standard error, if that is a terminal."""
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    with progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=4,
-        disable=quiet or not console.is_terminal,
-    ) as display:
-        yield Bars(display, done, total)
+    def close(self) -> None:
+        if self._display.live.is_started:
+            self._display.stop()

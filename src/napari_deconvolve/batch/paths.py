@@ -1,4 +1,4 @@
-"""Which files a command reads, and what their results are called."""
+"""Which files a batch reads, and what their results are called."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.files import extension, format_of, images_in, one_of_each_set, stem
+from ..io.files import one_of_each_set
+from ..io.formats import extension, format_of, stem
 from ..io.planes import natural_order
 from ..io.saving import writable_format
 
@@ -18,15 +19,23 @@ _NOT_FOLDERS = (".jpg", ".jpeg", ".bmp", ".h5", ".hdf5", ".nii", ".gz", ".npz", 
 _RESULT, _PLOT = "_deconvolved", "_convergence"
 
 
-def find_inputs(words: Sequence[str], *, stack: bool, others: Iterable[Path] = ()) -> list[Path]:
+def find_inputs(
+    words: Sequence[str | os.PathLike[str]], *, stack: bool, others: Iterable[Path] = ()
+) -> tuple[list[Path], list[Path]]:
     """Files as named, and those in folders and patterns but for `others` and earlier results.
 
-    A name that matches nothing is kept, so that it is reported with the other failures.
+    A name that matches nothing is kept, so that it is reported with the other failures. The second
+    list holds the files that were passed over because their format is unknown.
     """
-    skipped = {path.resolve() for path in others}
+    excluded = {path.resolve() for path in others}
+    unknown: list[Path] = []
 
     def wanted(path: Path) -> bool:
-        return path.resolve() not in skipped and not stem(path).endswith((_RESULT, _PLOT))
+        if path.resolve() in excluded or stem(path).endswith((_RESULT, _PLOT)):
+            return False
+        if not (usable := bool(format_of(path)) or path.is_dir()):
+            unknown.append(path)
+        return usable
 
     found: dict[Path, Path] = {}
     for word in words:
@@ -35,12 +44,15 @@ def find_inputs(words: Sequence[str], *, stack: bool, others: Iterable[Path] = (
         if not named.exists():
             # Path.glob takes no absolute pattern.
             listed = map(Path, glob.glob(str(named), recursive=True))  # noqa: PTH207
-            usable = (p for p in listed if (format_of(p) or p.is_dir()) and wanted(p))
-            matches = sorted(filter(_outside_zarr, usable), key=natural_order) or matches
+            usable = filter(wanted, filter(_outside_zarr, listed))
+            matches = sorted(usable, key=natural_order) or matches
         for match in matches:
             inside = []
             if match.is_dir() and not stack and not format_of(match):
-                inside = [path for path in images_in(match) if wanted(path)]
+                visible = (path for path in match.iterdir() if not path.name.startswith("."))
+                inside = [
+                    p for p in sorted(visible, key=natural_order) if wanted(p) and format_of(p)
+                ]
                 if not inside and match is not named:
                     continue
                 if not inside:
@@ -48,23 +60,22 @@ def find_inputs(words: Sequence[str], *, stack: bool, others: Iterable[Path] = (
             for path in inside or [match]:
                 found.setdefault(path.resolve(), path)
     if not found:
-        raise InputError(f"No image matches {' '.join(words)}. Check the names.")
-    return one_of_each_set(found.values())
+        raise InputError(f"No image matches {' '.join(map(str, words))}. Check the names.")
+    return one_of_each_set(found.values()), list(dict.fromkeys(unknown))
 
 
-def name_results(inputs: Sequence[Path], output: Path, kind: str | None) -> list[Path]:
-    """A result for each input: `output` itself if it is named as an image, else inside it."""
-    output = output.expanduser()
+def name_results(inputs: Sequence[Path], output: Path | None, kind: str | None) -> list[Path]:
+    """A result for each input: `output` itself if it is named as an image, inside it, or beside."""
     if kind is not None and kind not in ENDINGS:
-        raise InputError(f"There is no --format {kind!r}. Choose one of {', '.join(ENDINGS)}.")
-    if extension(output) or (output.suffix.lower() in _NOT_FOLDERS and not output.is_dir()):
+        raise InputError(f"There is no format {kind!r}. Choose one of {', '.join(ENDINGS)}.")
+    if output and (extension(output) or _is_other_file(output)):
         if len(inputs) > 1:
-            raise InputError(f"{len(inputs)} images cannot all go to {output}. Give -o a folder.")
+            raise InputError(f"{len(inputs)} images cannot all go to {output}. Give a folder.")
         if kind not in (None, writable_format(output).lower()):
-            raise InputError(f"--format {kind} contradicts the name {output}. Leave it out.")
+            raise InputError(f"The format {kind} contradicts the name {output}. Leave it out.")
         return [output]
-    if output.exists() and not output.is_dir():
-        raise InputError(f"{output} is neither a folder nor named as an image. Give another -o.")
+    if output and output.exists() and not output.is_dir():
+        raise InputError(f"{output} is neither a folder nor named as an image. Choose another.")
 
     def result(path: Path, *, marked: bool = False) -> Path:
         own = (format_of(path) or "").lower()
@@ -77,7 +88,9 @@ def name_results(inputs: Sequence[Path], output: Path, kind: str | None) -> list
 
     # Inputs of one name are told apart by their folders, and failing that by their extensions.
     folders = [Path()] * len(inputs)
-    if any(clashes([result(path) for path in inputs])):
+    if output is None:
+        folders = [path.parent if path.name not in ("", "..") else path / ".." for path in inputs]
+    elif any(clashes([result(path) for path in inputs])):
         parents = [Path(os.path.abspath(path)).parent for path in inputs]  # noqa: PTH100
         top = os.path.commonpath(parents) if len({p.anchor for p in parents}) == 1 else None
         folders = [parent.relative_to(top or parent.anchor) for parent in parents]
@@ -88,7 +101,7 @@ def name_results(inputs: Sequence[Path], output: Path, kind: str | None) -> list
     ]
     if any(still := clashes(names)):
         raise InputError(f"{inputs[still.index(True)]} and another image share a name. Rename one.")
-    return [output / name for name in names]
+    return [(output or Path()) / name for name in names]
 
 
 def plot_path(result: Path) -> Path:
@@ -113,8 +126,12 @@ def protect(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
         if hit:
             raise InputError(
                 f"Writing {output} would change the input {hit}, which is never overwritten. "
-                "Give another -o."
+                "Give another output."
             )
+
+
+def _is_other_file(path: Path) -> bool:
+    return path.suffix.lower() in _NOT_FOLDERS and not path.is_dir()
 
 
 def _identity(path: Path) -> object:

@@ -1,0 +1,79 @@
+"""What all the files of a batch are run with."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..data.observation import Observation, display_order, transposed
+from ..io.files import choose, inspect, science
+from ..notes import Note
+from ..settings import Settings
+
+if TYPE_CHECKING:
+    from ..engine import Plan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BatchOptions:
+    """The arguments of `resolve` and `Job`, and what to do with files.
+
+    Attributes
+    ----------
+    psf_name
+        What the results record of the PSF.
+    from_recipe
+        The settings' `axes` are those of the image that they were tuned on. They may be in a
+        viewer's order, and name more or fewer axes than a file has.
+    part
+        The one image to run of a file that holds several.
+    stack
+        A folder is one stack of planes.
+    reads
+        Other files that the batch depends on. They are neither run nor overwritten.
+    """
+
+    psf: Any = "auto"
+    settings: Settings = field(default_factory=Settings)
+    psf_name: str = ""
+    from_recipe: bool = False
+    header: bool = True
+    part: str | None = None
+    stack: bool = False
+    tile: int | Sequence[int] | None = None
+    memory: int | None = None
+    scheduler: Any = None
+    overwrite: bool = False
+    plot: bool = False
+    reads: Sequence[Path] = ()
+
+    def parts(self, path: Path) -> list[Observation]:
+        """The images of a file that are to be run, unread."""
+        images = inspect(path)
+        return science(images) if self.part is None else [choose(images, self.part)]
+
+    def order(self, image: Observation) -> tuple[int, ...]:
+        """The transposition of a file's axes under which the settings hold."""
+        named, own = self.settings.axes or "", image.axes
+        moved = any(a in own and a != b for a, b in zip(named, own, strict=False))
+        fits_layer = len(named) == len(own) and "axes_guessed" not in image.metadata
+        if self.from_recipe and fits_layer and moved:
+            return display_order(own)
+        return tuple(range(len(own)))
+
+    def plan(self, image: Observation, cancel: threading.Event | None = None) -> Plan:
+        """Resolve one image, with its axes in that order."""
+        from ..engine import resolve
+
+        image, settings, notes = transposed(image, self.order(image)), self.settings, []
+        named, own = settings.axes or "", image.axes
+        related = set(named) <= set(own) or set(own) <= set(named)
+        if self.from_recipe and named and len(named) != len(own) and related:
+            settings = settings.replace(axes=None)
+            text = f"The recipe is for the axes {named}; this file's {own} were used."
+            notes.append(Note("recipe-axes", text))
+        plan = resolve(image, self.psf, settings, header=self.header, cancel=cancel)
+        return replace(plan, notes=(*notes, *plan.notes))
