@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from napari_deconvolve.io.fits import writer as fits_writer
 
 import napari_deconvolve as nd
+from napari_deconvolve.io.fits import writer as fits_writer
 
 BATCH = "run night --psf psf.fits --method rl --iterations 5 -o"
 

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from napari_deconvolve.io.snippets import Source, as_command, as_python
-from napari_deconvolve.io.tables import history_csv
 
 import napari_deconvolve as nd
 from napari_deconvolve.io.recipe import recipe_of
+from napari_deconvolve.io.snippets import Source, as_command, as_python
+from napari_deconvolve.io.tables import history_csv
 
 NAME = '-it\'s "a" $(name) `x`; \\ é\n#'
 DATA = np.random.default_rng(0).poisson(50, (5, 2, 12, 14)).astype("f4")

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_deconvolve as nd
 from napari_deconvolve.data.arrays import as_array, is_dask
 from napari_deconvolve.engine import Finished, Job, ZarrOutput, resolve
-from napari_deconvolve.io.zarr import ZarrWriter, read_zarr
+from napari_deconvolve.io.zarr import ZarrWriter
 
 SETTINGS = nd.Settings(iterations=3, background="auto")
 
@@ -106,7 +106,7 @@ def test_bad_zarr_is_refused_before_any_read(tmp_path, changes, message):
     described = path / ".zarray"
     described.write_text(json.dumps(json.loads(described.read_text()) | changes))
     with pytest.raises(nd.InputError, match=message):
-        read_zarr(path)
+        nd.read(path)
 
 
 def test_a_wrapped_zarr_array_is_sliced_without_dask_and_a_derived_one_is_not(tmp_path):

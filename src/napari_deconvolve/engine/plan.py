@@ -84,7 +84,7 @@ class Plan:
             fields[name] = layout.frame_spacing(fields.get(name))
         arrays = {"image": take_later(self.image, index) if pixels is None else pixels}
         for name in ARRAY_FIELDS:
-            if np.ndim(fields.get(name, 0)):
+            if hasattr(fields.get(name), "shape"):
                 arrays[name] = self._part(fields.pop(name), name, index)
         return Piece(arrays, self.psf(frame).within(window or layout.whole), fields)
 
