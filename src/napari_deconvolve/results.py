@@ -64,6 +64,12 @@ class Result:
         the run; ``np.asarray`` of it is the PSF at the centre of the field.
     observation
         The input's axes, voxel size and metadata, as they were used. Its `data` is None.
+    sources
+        The point sources, brightest first, as columns: the position in pixels (``z``, ``y``,
+        ``x``), ``flux`` and ``flux_error`` in image units, the drawn ``width`` and
+        ``saturated``. The columns are empty if none was found, and absent if none was sought.
+    defects
+        True where a flawed pixel was found and ignored; None if none was sought.
     """
 
     image: np.ndarray = field(repr=False)
@@ -75,6 +81,8 @@ class Result:
     noise_matches: bool = True
     psf: Any = field(default=None, repr=False)
     observation: Observation | None = field(default=None, repr=False)
+    sources: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    defects: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +91,7 @@ class Progress:
 
     `phase` is "search" for pilot solves and trials of beta, and "solve" for the solve that
     gives the result. `image` makes a fresh array, and must be called before the run advances.
+    `stage` names the work in words, and `fraction` estimates how much of it is done.
     """
 
     phase: Literal["search", "solve"]
@@ -91,6 +100,8 @@ class Progress:
     beta: float | None
     metrics: dict[str, float]
     image: Callable[[], np.ndarray]
+    stage: str = "Deconvolving"
+    fraction: float | None = None
 
     def within(self, region: tuple[slice, ...] | None) -> "Progress":
         """Return this iteration with its image cropped."""
