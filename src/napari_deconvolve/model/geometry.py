@@ -53,11 +53,19 @@ class Geometry:
 
     def place(self, kernel: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Wrap the kernel onto the grid so that object and field both begin at index 0."""
+        rows, filled = self.place_rows(kernel, dtype)
+        placed = np.zeros(self.grid, dtype)
+        placed[rows] = filled
+        return placed
+
+    def place_rows(self, kernel: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of `place` that the kernel fills: their indices, and the rows."""
         axes = zip(kernel.shape, self.origin, self.margins, self.grid, strict=True)
         indices = [(np.arange(n) - centre - before) % size for n, centre, (before, _), size in axes]
-        placed = np.zeros(self.grid, dtype)
+        rows, indices[0] = np.unique(indices[0], return_inverse=True)
+        placed = np.zeros((len(rows), *self.grid[1:]), dtype)
         if all(n <= size for n, size in zip(kernel.shape, self.grid, strict=True)):
             placed[np.ix_(*indices)] = kernel
         else:
             np.add.at(placed, np.ix_(*indices), kernel)
-        return placed
+        return rows, placed

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..settings import Settings
+from . import compiled
 from .blur import Blur, NoBlur, PlainBlur
 from .geometry import Geometry
 from .slab_blur import SlabBlur
@@ -25,11 +26,32 @@ class Kernel(Protocol):
     def origin(self) -> tuple[int, ...]: ...
 
 
-def convolution(geometry: Geometry, kernel: np.ndarray, dtype: np.dtype, threads: Threads) -> Blur:
-    """Return the fastest operator for one kernel."""
-    large = kernel.ndim > 1 and math.prod(geometry.grid) > SLAB_SIZE // 16
-    engine = NoBlur if kernel.size == 1 else SlabBlur if large else PlainBlur
+def is_large(geometry: Geometry) -> bool:
+    """Return whether a grid repays a fast operator. A smaller one never waits for Numba."""
+    return len(geometry.grid) > 1 and math.prod(geometry.grid) > SLAB_SIZE // 16
+
+
+def convolution(
+    geometry: Geometry, kernel: np.ndarray, dtype: np.dtype, threads: Threads, scipy: bool = False
+) -> Blur:
+    """Return the fastest operator for one kernel. The choice rests on shapes, never on timing."""
+    engine: type[Blur] = NoBlur if kernel.size == 1 else PlainBlur
+    if kernel.size > 1 and is_large(geometry):
+        engine = SlabBlur
+        if dtype == np.float32 and not scipy and compiled.available():
+            from .compiled.blur import CompiledBlur
+
+            engine = CompiledBlur if CompiledBlur.suits(geometry) else SlabBlur
     return engine(geometry, kernel, dtype, threads)
+
+
+def keeps_rounding(settings: Settings) -> bool:
+    """Return whether a run must round as release 0.1.0 did, to repeat that release's results.
+
+    SGP's step lengths amplify a change in the last bit to several per cent of the peak.
+    """
+    implied = settings.method == "auto" and settings.penalty and not settings.acceleration
+    return bool(settings.method == "sgp" or implied) and settings.penalty != "curvature"
 
 
 class OperatorCache:
@@ -42,12 +64,13 @@ class OperatorCache:
         """Return the operator of this PSF on a field of this shape."""
         kernel, periodic = psf.kernel, settings.boundary == "periodic"
         dtype = np.dtype(settings.dtype)
-        key = (kernel.tobytes(), kernel.shape, psf.origin, shape, periodic, dtype, settings.threads)
+        threads, scipy = settings.threads, keeps_rounding(settings)
+        key = (kernel.tobytes(), kernel.shape, psf.origin, shape, periodic, dtype, threads, scipy)
         if key not in self._kept:
             while len(self._kept) >= _KEPT:
                 del self._kept[next(iter(self._kept))]
             geometry = Geometry.fit(shape, kernel, psf.origin, periodic)
-            self._kept[key] = convolution(geometry, kernel, dtype, Threads(settings.threads))
+            self._kept[key] = convolution(geometry, kernel, dtype, Threads(threads), scipy)
         return self._kept[key]
 
     def clear(self) -> None:

@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..notes import Note
 from ..settings import Settings
+from . import compiled
 from .camera import expose, frame_array
 from .geometry import NEGLIGIBLE
-from .operators import Kernel, OperatorCache
+from .operators import Kernel, OperatorCache, is_large
 from .slabs import at_least, dot, part, total
 
 # Stands for zero in working units. A multiplicative step cannot leave a true zero, and
 # values near it would slow the processor down.
 FLOOR = 1e-12
+
+_WITHOUT_NUMBA = Note(
+    "no-numba",
+    "Numba is missing or switched off, so the slower SciPy engine ran. The result is the same to "
+    "rounding; install numba for several times the speed.",
+)
 
 
 def flat_start(flux: float, positive_flux: float, count: int) -> float:
@@ -66,6 +74,11 @@ class Problem:
         self.geometry = self.blur.geometry
         self.threads = self.blur.threads
         self.schedule = schedule
+        worthwhile = self.dtype == np.float32 and is_large(self.geometry)
+        self.compiled = worthwhile and compiled.available()
+        """Whether to use Numba's kernels for pointwise work."""
+        if worthwhile and not self.compiled:
+            self.notes.append(_WITHOUT_NUMBA)
         self.support = None
         if settings.support is not None:
             self.support = self.extend(frame_array("support", settings.support, image.shape) != 0)

@@ -1,0 +1,210 @@
+"""The three visits of a compiled convolution: into the spectrum, along its first axis, and out.
+
+The spectrum of a plane is a line along y for each block of `LANES` frequencies along x. Real
+rows are transformed `ROWS` at a time, half of them as the imaginary parts of the others.
+"""
+
+from .fft import CELL, Cell, forward, inverse
+from .jit import In1, In3, Indices1, Indices2, Out1, Out3, kernel
+from .vectors import LANES, Index, Memory, Vector, loop, traced, transposed, when
+
+ROWS = 2 * LANES
+
+
+@traced
+def _clear(data: Memory, start: Index, stop: Index) -> None:
+    for at in loop(start, stop, LANES):
+        data[at] = Vector.of(0)
+
+
+@traced
+def _read_tile(slab: Memory, at: Index, width: Index, line: Memory, x: Index) -> None:
+    """Turn `LANES` columns of `ROWS` rows into cells."""
+    for part in (0, LANES):
+        rows = [slab[at + width * (part + row) + x] for row in range(LANES)]
+        for column, vector in enumerate(transposed(rows)):
+            line[(x + column) * CELL + part] = vector
+
+
+@traced
+def _write_tile(slab: Memory, at: Index, width: Index, line: Memory, x: Index) -> None:
+    """Undo `_read_tile`."""
+    for part in (0, LANES):
+        columns = [line[(x + column) * CELL + part] for column in range(LANES)]
+        for row, vector in enumerate(transposed(columns)):
+            slab[at + width * (part + row) + x] = vector
+
+
+def _mirrored(line: Memory, places: Memory, first: Index, length: Index) -> list[list[Memory]]:
+    """Return the cells of the frequencies k and −k, for `LANES` values of k."""
+    ks = [first + lane for lane in range(LANES)]
+    return [[line + places.index(k), line + places.index(length - k)] for k in ks]
+
+
+@traced
+def _separate(
+    line: Memory, places: Memory, first: Index, length: Index, spectrum: Memory, at: Index
+) -> None:
+    """From Z = A + iB, store 2A(k) = Z(k) + Z*(−k) and 2B(k) = −i·(Z(k) − Z*(−k)), by row."""
+    pairs = _mirrored(line, places, first, length)
+    a_real, a_imag, b_real, b_imag = (spectrum + at + i for i in _QUARTERS)
+    for out, part, combine in (
+        (a_real, 0, lambda plus, minus: plus + minus),
+        (b_imag, 0, lambda plus, minus: minus - plus),
+        (a_imag, LANES, lambda plus, minus: plus - minus),
+        (b_real, LANES, lambda plus, minus: plus + minus),
+    ):
+        columns = [combine(plus[part], minus[part]) for plus, minus in pairs]
+        for row, vector in enumerate(transposed(columns)):
+            out[row * CELL] = vector
+
+
+@traced
+def _combine(
+    line: Memory, places: Memory, first: Index, length: Index, spectrum: Memory, at: Index
+) -> None:
+    """Undo `_separate`, with Z(k) = A + iB and Z(−k) = A* + iB*."""
+    pairs = _mirrored(line, places, first, length)
+    a_real, a_imag, b_real, b_imag = (spectrum + at + i for i in _QUARTERS)
+    for side, part, combine in (
+        (0, 0, lambda row: a_real[row] - b_imag[row]),
+        (1, 0, lambda row: a_real[row] + b_imag[row]),
+        (0, LANES, lambda row: b_real[row] + a_imag[row]),
+        (1, LANES, lambda row: b_real[row] - a_imag[row]),
+    ):
+        columns = transposed([combine(row * CELL) for row in range(LANES)])
+        for pair, vector in zip(pairs, columns, strict=True):
+            pair[side][part] = vector
+
+
+_QUARTERS = (0, LANES, LANES * CELL, LANES * CELL + LANES)
+
+
+@kernel
+def store(
+    slab: In3,
+    spectrum: Out1,
+    plane_step: int,
+    block_step: int,
+    blocks: int,
+    x_stages: Indices2,
+    x_twiddles: In1,
+    places: Indices1,
+    y_stages: Indices2,
+    y_twiddles: In1,
+    line: Out1,
+) -> None:
+    """Transform each plane of a slab along x, and along y if there are stages for that.
+
+    A last group of rows or columns that would be short overlaps the one before it.
+    """
+    planes, height, width = slab.shape
+    length = len(places) - 1
+    for z in range(planes):
+        for group in range(0, height, ROWS):
+            y = min(group, height - ROWS)
+            for x in range(0, width, LANES):
+                _read_tile(slab, (z * height + y) * width, width, line, min(x, width - LANES))
+            _clear(line, width * CELL, length * CELL)
+            forward(line, 0, x_stages, x_twiddles)
+            for block in range(blocks):
+                at = z * plane_step + block * block_step + y * CELL
+                _separate(line, places, block * LANES, length, spectrum, at)
+        for block in range(blocks if len(y_stages) else 0):
+            at = z * plane_step + block * block_step
+            _clear(spectrum, at + height * CELL, at + y_stages[0, 2])
+            forward(spectrum, at, y_stages, y_twiddles)
+
+
+@kernel
+def fetch(
+    slab: Out3,
+    spectrum: Out1,
+    plane_step: int,
+    block_step: int,
+    blocks: int,
+    x_stages: Indices2,
+    x_twiddles: In1,
+    places: Indices1,
+    y_stages: Indices2,
+    y_twiddles: In1,
+    line: Out1,
+) -> None:
+    """Undo `store`, cropped to the slab. This uses up those planes of the spectrum."""
+    planes, height, width = slab.shape
+    length = len(places) - 1
+    for z in range(planes):
+        for block in range(blocks):
+            inverse(spectrum, z * plane_step + block * block_step, y_stages, y_twiddles)
+        for group in range(0, height, ROWS):
+            y = min(group, height - ROWS)
+            if blocks * LANES <= length // 2:  # The PSF passes no higher frequency.
+                _clear(line, 0, length * CELL)
+            for block in range(blocks):
+                at = z * plane_step + block * block_step + y * CELL
+                _combine(line, places, block * LANES, length, spectrum, at)
+            inverse(line, 0, x_stages, x_twiddles)
+            for x in range(0, width, LANES):
+                _write_tile(slab, (z * height + y) * width, width, line, min(x, width - LANES))
+
+
+@traced
+def _gather(spectrum: Memory, at: Index, step: Index, count: Index, line: Memory) -> None:
+    for row in loop(0, count):
+        Cell.at(spectrum + at + row * step).put(line + row * CELL)
+        spectrum.prefetch(at + row * step + 4 * CELL)
+
+
+@traced
+def _scatter(spectrum: Memory, at: Index, step: Index, count: Index, line: Memory) -> None:
+    for row in loop(0, count):
+        Cell.at(line + row * CELL).put(spectrum + at + row * step)
+
+
+@traced
+def _place(psf: Memory, at: Index, rows: Memory, count: Index, line: Memory) -> None:
+    for row in loop(0, count):
+        Cell.at(psf + at + row * CELL).put(line + rows.index(row) * CELL)
+
+
+@traced
+def _multiply(line: Memory, transfer: Memory, size: Index, adjoint: Index) -> None:
+    for conjugated in (False, True):
+        with when(adjoint, "==", conjugated):
+            for at in loop(0, size, CELL):
+                factor = Cell.at(transfer + at)
+                (Cell.at(line + at) * (factor.conjugate() if conjugated else factor)).put(line + at)
+
+
+@kernel
+def filter_columns(
+    spectrum: Out1,
+    row_step: int,
+    column_step: int,
+    filled: int,
+    wanted: int,
+    psf: In3,
+    psf_rows: Indices1,
+    adjoint: bool,
+    stages: Indices2,
+    twiddles: In1,
+    line: Out1,
+    transfer: Out1,
+) -> None:
+    """Convolve columns of cells with the PSF's, which has been through `store` as well.
+
+    The transfer function is computed here from the few rows that the PSF fills. That takes no
+    longer than reading it from memory would.
+    """
+    size = stages[0, 2]
+    for column in range(len(psf)):
+        at = column * column_step
+        _gather(spectrum, at, row_step, filled, line)
+        _clear(line, filled * CELL, size)
+        forward(line, 0, stages, twiddles)
+        _clear(transfer, 0, size)
+        _place(psf, column * len(psf_rows) * CELL, psf_rows, len(psf_rows), transfer)
+        forward(transfer, 0, stages, twiddles)
+        _multiply(line, transfer, size, adjoint)
+        inverse(line, 0, stages, twiddles)
+        _scatter(spectrum, at, row_step, wanted, line)
