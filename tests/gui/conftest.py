@@ -9,7 +9,8 @@ _home = tempfile.TemporaryDirectory(prefix="napari-deconvolve-tests-")
 os.environ["XDG_CACHE_HOME"] = os.environ["XDG_CONFIG_HOME"] = _home.name
 os.environ["NAPARI_CONFIG"] = ""
 # Compiling for the first Labels and Shapes layers would take longer than all their tests.
-os.environ["NUMBA_DISABLE_JIT"] = "1"
+os.environ["NAPARI_TRIANGULATION_BACKEND"] = "Pure python"
+os.environ["NAPARI_COLORMAP_BACKEND"] = "Pure Python"
 
 import pytest  # noqa: E402
 

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_deconvolve as nd
-from napari_deconvolve.engine import Layout
+from napari_deconvolve.data.layout import Layout
+from napari_deconvolve.data.observation import observe
+from napari_deconvolve.explore.inputs import Inputs, Workspace
 from napari_deconvolve.explore.masks import rasterise
-from napari_deconvolve.explore.record import Record
-from napari_deconvolve.explore.regions import Previews
-from napari_deconvolve.explore.request import Request
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.explore.session import Session
 from napari_deconvolve.explore.snapshots import Snapshots
 
@@ -45,8 +45,9 @@ def test_an_ellipse_and_a_line_that_leave_the_image():
 def test_a_session_reaches_any_iteration_in_any_order(shape):
     image, psf = np.random.default_rng(0).poisson(30, shape), nd.psf.gaussian(fwhm=2.5)
     settings = nd.Settings(method="rl", acceleration="biggs-andrews", iterations=6)
-    request = Request(image, lambda: psf, settings, Layout.of(shape, 2), (0,) * len(shape))
-    session = Session(Record("run", request), Previews())
+    whole = tuple(slice(0, length) for length in shape)
+    inputs = Inputs(observe(image), psf, settings, Layout.of(shape, 2), (0,) * len(shape), whole)
+    session = Session(RunLog("run", inputs), Workspace())
     for until in (4, 9, 9, 2):
         pictures = session.pictures(threading.Event(), lambda: True, until=until)
         with pytest.raises(StopIteration) as end:
@@ -54,4 +55,4 @@ def test_a_session_reaches_any_iteration_in_any_order(shape):
                 next(pictures)
         expected = nd.deconvolve(image, psf, settings=settings.replace(iterations=until))
         np.testing.assert_array_equal(end.value.value.result.image, expected.image)
-        assert len(session.record.curves()["objective"]) == until
+        assert len(session.log.history()["objective"]) == until

@@ -5,8 +5,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import napari_deconvolve as nd
-from napari_deconvolve.data.observation import result_metadata
 from napari_deconvolve.gui import files
+from napari_deconvolve.gui.layer_image import LayerImage
+from napari_deconvolve.io.saving import result_metadata
 
 PLUGIN = "napari-deconvolve"
 HYPERSTACK = np.arange(5 * 2 * 6 * 7, dtype="u2").reshape(5, 2, 6, 7)
@@ -27,8 +28,8 @@ def test_a_hyperstack_opens_with_space_last_and_saves_whole(viewer, hyperstack, 
     assert [str(unit) for unit in layer.units] == ["pixel", *["micrometer"] * 3]
     layer.save(tmp_path / "copy.OME.TIF", plugin=PLUGIN)
     copy = nd.read(tmp_path / "copy.OME.TIF")
-    assert (copy.axes, copy.spacing) == ("CZYX", (0.3, 0.125, 0.1))
-    assert np.array_equal(copy.data, HYPERSTACK.transpose(1, 0, 2, 3))
+    assert (copy.axes, copy.spacing) == ("ZCYX", (0.3, 0.125, 0.1))
+    assert np.array_equal(copy.data, HYPERSTACK)
 
 
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -82,8 +83,8 @@ def test_planes_open_as_a_folder_or_as_a_stack_and_lazily_if_large(viewer, tmp_p
     (stack,) = viewer.open(paths, stack=True, plugin=PLUGIN)
     assert not isinstance(stack.data, np.ndarray)
     assert np.array_equal(np.asarray(stack.data), folder.data)
-    assert files.layer_image(folder).spacing is None
-    assert files.layer_image(folder).metadata["pixel_size"] == (2, 2)
+    assert LayerImage.of(folder).observation().spacing is None
+    assert LayerImage.of(folder).observation().metadata["pixel_size"] == (2, 2)
 
 
 def test_a_pyramid_opens_multiscale_and_saves_at_full_resolution(viewer, tmp_path):

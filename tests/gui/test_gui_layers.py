@@ -13,7 +13,7 @@ from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QApplication, QLabel, QWidget
 
 import napari_deconvolve as nd
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.dock import DeconvolveDock
 
 QUICK = {"method": "rl", "iterations": 3}
@@ -94,7 +94,7 @@ def test_a_dask_array_is_read_in_the_worker_and_only_as_needed(viewer, user):
     user.dock.form.axes.frames.value = True
     viewer.dims.set_point(0, 2)
     user.choose(**QUICK)
-    user.dock.form.request()
+    user.dock.form.inputs()
     assert reads == []
     np.testing.assert_array_equal(user.run().data[0, 0, 0], alone(image[2, 0, 0]))
     assert set(reads) == {2}
@@ -147,7 +147,7 @@ def test_run_again_replaces_the_run_and_deleting_the_psf_does_not_stop_it(scene,
     user.until(lambda: user.dock.runner.session.iteration > reached + 5)
     assert user.run(**QUICK) is layer
     np.testing.assert_array_equal(layer.data, alone(image))
-    assert len(user.plots.records) == 1
+    assert len(user.plots.logs) == 1
 
 
 def test_closing_the_plots_or_the_dock_during_a_run(scene, user):
@@ -189,8 +189,8 @@ def census():
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         gc.collect()
     threads = [t for t in threading.enumerate() if not t.name.startswith("Dummy")]  # Qt's pool
-    records = sum(type(thing) is Record for thing in gc.get_objects())
-    return len(threads), len(QApplication.allWidgets()), records
+    logs = sum(type(thing) is RunLog for thing in gc.get_objects())
+    return len(threads), len(QApplication.allWidgets()), logs
 
 
 def test_a_hundred_starts_and_stops_leave_no_thread_and_no_growth(scene, user):

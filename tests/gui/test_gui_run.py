@@ -11,9 +11,9 @@ from napari_deconvolve.gui.form.settings import DEFAULTS
 
 
 def curve_lengths(user):
-    record, plots = user.plots.selected, user.plots.curves.plots
+    log, plots = user.plots.selected, user.plots.curves.plots
     names = ("objective", "discrepancy", "acceleration")
-    return [plots[name].lines[record].xData[-1] for name in names if record in plots[name].lines]
+    return [plots[name].lines[log].xData[-1] for name in names if log in plots[name].lines]
 
 
 def test_the_first_view_is_two_layers_the_method_and_run(scene, user, qtbot):
@@ -158,11 +158,11 @@ def test_bad_input_and_notes_are_notified(scene, user, notifications):
 def test_the_search_for_beta_fills_its_view(scene, user):
     scene((32, 32))
     user.run(method="sgp", penalty="tikhonov-gradient", beta="discrepancy")
-    record, plot = user.plots.selected, user.plots.choice.plots["discrepancy"]
+    log, plot = user.plots.selected, user.plots.choice.plots["discrepancy"]
     assert user.plots.tabs.currentWidget() is user.plots.choice
-    assert len(plot.lines["trials"].xData) == len(record.trials) > 2
+    assert len(plot.lines["trials"].xData) == len(log.trials) > 2
     assert plot.guides["target"].isVisible() and plot.guides["target"].value() == 1
-    assert 10 ** plot.guides["chosen"].value() == pytest.approx(record.result.settings.beta)
+    assert 10 ** plot.guides["chosen"].value() == pytest.approx(log.result.settings.beta)
 
 
 def test_a_wrong_gain_has_no_target_until_it_is_estimated(scene, user):
@@ -185,12 +185,13 @@ def test_the_background_is_estimated_and_saturation_offered(viewer, user):
     viewer.add_image(np.random.default_rng(1).poisson(100 + star).clip(0, 4095).astype("u2"))
     form = user.dock.form.settings
     user.run(method="rl", iterations=2)
-    user.press("Allow for the background")
+    remedies = {note.code: note.remedy for note in user.plots.selected.result.notes}
+    user.press(remedies["pedestal"].label)
     assert form.editors["background"].value == "auto"
     form.estimate_buttons["background"].native.click()
     user.settle()
     assert form.editors["background"].value == pytest.approx(100, abs=1)
-    user.press("Mask saturated pixels (≥ 4095)")
+    user.press(remedies["saturation"].label)
     assert user.run().metadata["recipe"]["settings"]["saturation"] == 4095
     user.dock.image.value = viewer.add_image(np.ones((8, 8)))
     assert (form.editors["background"].value, form.editors["saturation"].value) == (None, None)
@@ -235,6 +236,6 @@ def test_make_opens_the_psf_dock(scene, user):
 def test_the_demo_opens_a_sample_and_runs_it(viewer, qtbot):
     dock = start_demo(viewer)
     qtbot.waitUntil(lambda: dock.runner.activity == "run", timeout=30_000)
-    request = dock.runner.session.record.request
-    assert (request.origin.image.name, request.settings.method) == ("Cell", "auto")
-    assert dock.psf.value.name == "Cell psf" and request.settings.truth is not None
+    inputs = dock.runner.session.log.inputs
+    assert (inputs.layers.layer.name, inputs.settings.method) == ("Cell", "auto")
+    assert dock.psf.value.name == "Cell psf" and inputs.settings.truth is not None

@@ -90,7 +90,7 @@ def test_fifty_changes_leave_one_worker_the_last_result_and_no_growth(scene, use
         tracemalloc.stop()
     assert after - before < 4 * image.size * 4
     assert workers.count(1) and max(workers) <= 2  # a second one only while it hands over
-    assert len(user.plots.records) == 1
+    assert len(user.plots.logs) == 1
     last = {"penalty": "hypersurface", "beta": beta.field.value, "iterations": 8}
     assert last["beta"] == pytest.approx(10 ** (-41 / 20), rel=0.01)
     expected = nd.deconvolve(image, psf, method="sgp", **last)
@@ -107,8 +107,8 @@ def test_going_back_keeping_and_continuing(scene, user, monkeypatch):
     budget = 5 * image.size * 4
     monkeypatch.setattr("napari_deconvolve.explore.snapshots.BUDGET_BYTES", budget)
     result = user.run(**FAST, iterations=30)
-    final, record = result.data.copy(), user.plots.selected
-    assert 0 < record.snapshots.nbytes <= budget
+    final, log = result.data.copy(), user.plots.selected
+    assert 0 < log.snapshots.nbytes <= budget
 
     def after(count):
         return nd.deconvolve(image, psf, **FAST, iterations=count).image
@@ -121,7 +121,7 @@ def test_going_back_keeping_and_continuing(scene, user, monkeypatch):
     kept = user.viewer.layers["cells at iteration 5"]
     assert kept.metadata["recipe"]["settings"]["iterations"] == 5
 
-    user.plots.select(record)
+    user.plots.select(log)
     user.click(user.plots.curves.plots["objective"], 11)
     user.settle()
     user.dock.controls.more.value = 3
@@ -152,7 +152,7 @@ def test_earlier_runs_stay_as_named_curves(scene, user):
     user.run(method="rl", iterations=6)
     user.run(**FAST)
     plots = user.plots
-    first, second = plots.records
+    first, second = plots.logs
     assert [plots.runs.item(row).text() for row in (0, 1)] == [
         "1. Richardson–Lucy",
         "2. Richardson–Lucy, Biggs–Andrews",
@@ -164,7 +164,7 @@ def test_earlier_runs_stay_as_named_curves(scene, user):
     plots.runs.item(0).setCheckState(Qt.CheckState.Unchecked)
     assert error.lines.keys() == {second}
     plots.remove_button.click()
-    assert plots.records == [first] and not error.lines
+    assert plots.logs == [first] and not error.lines
 
 
 def test_compare_measures_the_speed_up_beside_the_estimate(scene, user):
@@ -187,7 +187,7 @@ def test_compare_measures_the_speed_up_beside_the_estimate(scene, user):
     goal = nd.deconvolve(image, psf, method="rl", iterations=60).history["objective"][-1]
     fast = nd.deconvolve(image, psf, method="rl", acceleration="nesterov", iterations=60)
     assert int(rows[2][1]) == np.argmax(fast.history["objective"] <= goal) + 1
-    assert len(user.plots.records) == 4
+    assert len(user.plots.logs) == 4
 
 
 def test_before_and_after_flip_at_the_same_contrast(scene, user):

@@ -10,7 +10,7 @@ from napari_deconvolve.gui.psf import PsfDock
 
 OPTICS = {"na": 1.2, "immersion_index": 1.33, "wavelength": 0.52}
 TYPED = {"na": 1.2, "immersion_index": 1.33, "wavelength": 520, "pixel": 0.1, "step": 0.25}
-SMALL = {"width": 21, "planes": 9}
+SMALL = {"shape": "9 21 21"}
 SHAPED = {"spacing": (0.25, 0.1, 0.1), "shape": (9, 21, 21)}
 
 
@@ -30,7 +30,7 @@ def enter(dock, kind, **values):
 @pytest.fixture
 def add(dock, viewer, qtbot):
     def press():
-        qtbot.waitUntil(lambda: dock.add_button.enabled, timeout=60_000)
+        qtbot.waitUntil(lambda: dock.add_button.enabled, timeout=20_000)
         dock.add_button.native.click()
         return viewer.layers[-1]
 
@@ -38,7 +38,7 @@ def add(dock, viewer, qtbot):
 
 
 def says(qtbot, dock, words):
-    qtbot.waitUntil(lambda: words in dock.message.value, timeout=60_000)
+    qtbot.waitUntil(lambda: words in dock.message.value, timeout=20_000)
 
 
 def add_stack(viewer, data, **metadata):
@@ -65,7 +65,7 @@ def test_the_layer_fills_in_the_optics_of_each_channel(viewer, dock, add):
     np.testing.assert_array_equal(layer.scale, image.scale[1:])
     assert layer.units == image.units[1:]
     assert f"x {nd.psf.widths(expected)[2] * 0.1:.3g} µm" in dock.message.value
-    assert dock.preview.pictures["xz"].image.max() == 1
+    assert dock.view.pictures["xz"].image.max() == 1
     assert dock.image.layer is image
     assert add() is not layer
 
@@ -80,24 +80,24 @@ MODELS = [
         lambda: nd.psf.confocal(**OPTICS, **SHAPED, excitation=0.488),
     ),
     (
-        "two_photon",
-        {"excitation": 920},
+        "two-photon",
+        {"wavelength": 920},
         lambda: nd.psf.two_photon(**OPTICS | {"wavelength": 0.92}, **SHAPED),
     ),
     (
-        "light_sheet",
+        "light-sheet",
         {"thickness": "1,5"},
         lambda: nd.psf.light_sheet(**OPTICS, **SHAPED, thickness=1.5),
     ),
     (
         "gaussian",
-        {"fwhm": 0.3, "axial_fwhm": 0.8},
-        lambda: nd.psf.gaussian(fwhm=(0.8, 0.3, 0.3), **SHAPED),
+        {"fwhm": "4 3 3"},
+        lambda: nd.psf.gaussian(fwhm=(4, 3, 3), shape=(9, 21, 21)),
     ),
-    ("moffat", {"fwhm": 3, "pixel": None}, lambda: nd.psf.moffat(fwhm=3, shape=21)),
+    ("moffat", {"fwhm": 3, "pixel": None, "shape": 21}, lambda: nd.psf.moffat(fwhm=3, shape=21)),
     (
         "airy",
-        {"diameter": 0.4, "zernike_8": -30},
+        {"diameter": 0.4, "zernike_8": -30, "shape": 21},
         lambda: nd.psf.airy(
             diameter=0.4, wavelength=0.52, spacing=0.1, zernike={8: -0.03}, shape=21
         ),
@@ -109,8 +109,8 @@ def test_each_model_is_that_of_the_library(dock, qtbot):
     dock.form.stack.value = True
     for kind, typed, expected in MODELS:
         enter(dock, kind, **TYPED | SMALL | typed)
-        qtbot.waitUntil(lambda: dock.add_button.enabled, timeout=60_000)
-        np.testing.assert_array_equal(dock.made.psf, expected(), err_msg=kind)
+        qtbot.waitUntil(lambda: dock.add_button.enabled, timeout=20_000)
+        np.testing.assert_array_equal(dock.made.image.data, expected(), err_msg=kind)
 
 
 def test_a_typed_voxel_size_reaches_the_image_only_on_request(viewer, dock, add, qtbot):
@@ -134,7 +134,7 @@ def test_the_dock_says_what_is_missing_or_wrong(dock, qtbot, notifications):
     assert not dock.add_button.enabled
     enter(dock, "widefield", na=1.2, pixel=0.2)
     says(qtbot, dock, "Undersampled")
-    enter(dock, "measured")
+    enter(dock, "stars")
     says(qtbot, dock, "Choose the image")
     assert not notifications
 
@@ -142,7 +142,7 @@ def test_the_dock_says_what_is_missing_or_wrong(dock, qtbot, notifications):
 def test_stars_are_measured_and_marked(viewer, dock, add):
     sky = samples.star_field(shape=(128, 128), stars=40).image
     image = viewer.add_image(sky, scale=(0.25, 0.25), units="arcsec", translate=(7, -3))
-    assert dock.form.kind.value == "measured"
+    assert dock.form.kind.value == "stars"
     np.testing.assert_array_equal(add().data, nd.psf.from_stars(sky))
     marks = viewer.layers["Sources (blue: used)"]
     assert not marks.visible
@@ -173,7 +173,7 @@ def test_nothing_is_measured_behind_another_tab(viewer, dock, qtbot):
 def test_a_microscope_image_gets_its_kind_back_after_a_sky_image(viewer, dock):
     enter(dock, "confocal")
     dock.select_image(viewer.add_image(np.zeros((8, 8)), units="arcsec"))
-    assert dock.form.kind.value == "measured"
+    assert dock.form.kind.value == "stars"
     viewer.layers.clear()
     dock.select_image(viewer.add_image(np.zeros((8, 8))))
     assert dock.form.kind.value == "confocal"

@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..choices import ACCELERATIONS, METHODS
-from ..errors import Cancelled
+from ..errors import Cancelled, InputError
 from ..model.objective import Objective
 from ..run import Run
 from ..settings import Settings
 from ..tuning.solve import Solve
 from ..tuning.stopping import Count
-from .record import Record
-from .regions import Previews
-from .request import Request, run_name
+from .inputs import Inputs, Workspace, run_name
+from .run_log import RunLog
 
 # The methods race on the data alone, so these are left out.
 _OPTIONS = ("acceleration", "exponent", "noise", "penalty", "beta", "stop", "tolerance", "spectra")
@@ -24,7 +23,7 @@ _OPTIONS = ("acceleration", "exponent", "noise", "penalty", "beta", "stop", "tol
 class SpeedUp(NamedTuple):
     """One method's gain over plain Richardson–Lucy, at an equal fit to the data."""
 
-    record: Record
+    log: RunLog
     iterations: int
     measured: float
     estimated: float
@@ -46,10 +45,10 @@ def contestants() -> dict[str, dict[str, str]]:
 
 
 def compare(
-    request: Request,
+    inputs: Inputs,
     chosen: Sequence[dict[str, str]],
     iterations: int,
-    previews: Previews,
+    workspace: Workspace,
     cancel: threading.Event,
 ) -> list[SpeedUp]:
     """Run plain RL on a region, then each chosen method until it fits the data as well.
@@ -58,18 +57,19 @@ def compare(
     iterations that reach the same value, over the method's own. The estimated one is the mean of
     its acceleration factors (Biggs and Andrews 1997, eq. 12).
     """
-    records: list[Record] = []
+    logs: list[RunLog] = []
     speed_ups: list[SpeedUp] = []
     for options in ({"method": "rl"}, *chosen):
-        entry = request.replace(settings=_racing(request.settings, options, iterations))
-        cut = previews.cut(entry, cancel)
-        run = Run(cut.image, cut.psf, cut.settings)
+        entry = inputs.replace(settings=_racing(inputs.settings, options, iterations))
+        run = workspace.job(entry, cancel).open(0)
+        if not isinstance(run, Run):
+            raise InputError("The region holds no valid pixel. Move it.")
         solve = Solve(run.problem, run.settings, Count())
-        record = Record(run_name(entry.settings), entry)
-        record.noise_matches = run.noise_matches
-        if not records:
+        log = RunLog(run_name(entry.settings), entry)
+        log.noise_matches = run.noise_matches
+        if not logs:
             yardstick, goal = Objective(run.problem, run.settings), -np.inf
-        records.append(record)
+        logs.append(log)
         misfits = []
         try:
             for step in solve:
@@ -77,27 +77,27 @@ def compare(
                     raise Cancelled
                 if step is None:
                     continue
-                record.note(step.iteration, step.figures[-1])
+                log.note(step.iteration, step.metrics[-1])
                 misfits.append(_misfit(yardstick, step.estimate.x))
                 if misfits[-1] <= goal:
                     break
         finally:
             run.problem.blur.rest()
             yardstick.blur.rest()
-        curves = record.curves()
-        if len(records) == 1:
-            plain, plain_seconds, goal = np.array(misfits), curves["seconds"], min(misfits)
+        history = log.history()
+        if len(logs) == 1:
+            plain, plain_seconds, goal = np.array(misfits), history["seconds"], min(misfits)
         if misfits:
             matched = int(np.argmax(plain <= max(min(misfits), goal))) + 1
             count = int(np.argmin(misfits)) + 1
-            estimated = float(curves["acceleration"][:count].mean())
-            in_seconds = float(plain_seconds[matched - 1] / curves["seconds"][count - 1])
-            speed_ups.append(SpeedUp(record, count, matched / count, estimated, in_seconds))
+            estimated = float(history["acceleration"][:count].mean())
+            in_seconds = float(plain_seconds[matched - 1] / history["seconds"][count - 1])
+            speed_ups.append(SpeedUp(log, count, matched / count, estimated, in_seconds))
     return speed_ups
 
 
 def _racing(settings: Settings, options: dict[str, str], iterations: int) -> Settings:
-    fields = {name: value for name, value in settings.changed().items() if name not in _OPTIONS}
+    fields = {name: value for name, value in settings.stated().items() if name not in _OPTIONS}
     fields |= options | {"iterations": iterations}
     return Settings(
         **{name: fields[name] for name in Settings.applicable(**fields) if name in fields}

@@ -1,19 +1,17 @@
-"""A request under way: its job, its record, and the pictures to show."""
+"""A run under way: its job, its log, and the pictures to show."""
 
 import threading
 import time
 from collections.abc import Callable, Generator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine import Finished, Iterated, Job, Status
+from ..engine import Finished, Iterated, Status
 from ..results import Result
 from .contrast import Limits, value_range
-from .record import Record
-from .regions import Previews, RegionJob
-from .request import Request
+from .inputs import Inputs, Workspace
+from .run_log import RunLog
 
 
 class Picture(NamedTuple):
@@ -42,7 +40,7 @@ class _Relay:
 
 
 class Session:
-    """Runs a record's request in as many stretches as the user likes.
+    """Runs a log's inputs in as many stretches as the user likes.
 
     Attributes
     ----------
@@ -52,14 +50,14 @@ class Session:
         The last iteration of the solve that gives the result.
     """
 
-    def __init__(self, record: Record, previews: Previews) -> None:
-        self.record, self._previews = record, previews
+    def __init__(self, log: RunLog, workspace: Workspace) -> None:
+        self.log, self._workspace = log, workspace
         self.status = "Preparing…"
         self.fraction: float | None = None
         self.iteration = 0
         self.job: Any = None
         self._cancel = _Relay()
-        self._repeating: Request | None = None  # with the automatic choices filled in
+        self._repeating: Inputs | None = None  # with the automatic choices filled in
         self._limits: Limits | None = None
         self._pieces = (0, 1)
         self._seconds = 0.0  # of work, without pauses
@@ -85,13 +83,14 @@ class Session:
         """
         self._cancel.target = cancel
         if until is not None:
-            request = self._repeating or self.record.request
-            settings = request.settings.replace(iterations=until, stop=None)
-            self.record.request = request.replace(settings=settings)
+            inputs = self._repeating or self.log.inputs
+            settings = inputs.settings.replace(iterations=until, stop=None)
+            self.log.inputs = inputs.replace(settings=settings)
             if not (self.can_continue and 0 < self.iteration <= until):
                 self.job, self.iteration, self._limits = None, 0, None
         if self.job is None:
-            self.job = self._make_job()
+            self.job = self._workspace.job(self.log.inputs, self._cancel)
+            self._pieces = (0, self.job.tiling.pieces)
         elif until is not None:
             self.job.extend(until - self.iteration)
         since = time.perf_counter()
@@ -106,12 +105,11 @@ class Session:
                 yield self._picture(event, kept)
             since = time.perf_counter()
         result = self.job.result()
-        result = replace(result, notes=(*self.record.request.notes, *result.notes))
-        self.record.finish(result, single=self.job.single)
+        self.log.finish(result, single=self.job.single)
         if self.iteration:
-            self._repeating = self.record.request.resolved(result.settings)
-        if isinstance(self.job, Job) and self.job.plan.tiled:
-            self.record.replayable, self.record.tile = False, self.job.plan.tile
+            self._repeating = self.log.inputs.repeating(result)
+        if self.job.tiling.tiled:
+            self.log.replayable, self.log.tile = False, self.job.tiling.tile
         limits = self._limits
         if limits is None:
             limits = (
@@ -119,16 +117,8 @@ class Session:
             )
         return Outcome(result, Picture(result.image, limits), cancel.is_set())
 
-    def _make_job(self) -> Any:
-        request = self.record.request
-        if request.region is not None:
-            return RegionJob(request, self._previews, self._cancel)
-        job = Job(*request.job_inputs(), live=True, cancel=self._cancel, **request.options)  # type: ignore[arg-type]
-        self._pieces = (0, job.plan.pieces)
-        return job
-
     def _note(self, event: Any) -> np.ndarray | None:
-        """Bring record and status up to date; return the estimate if it was kept."""
+        """Bring log and status up to date; return the estimate if it was kept."""
         if isinstance(event, Status):
             self.status, self.fraction = f"{event.text.rstrip('.')}…", None
             self._first_piece_at = self._seconds
@@ -136,22 +126,22 @@ class Session:
         if isinstance(event, Finished):
             if not self.job.single:
                 self._pieces = (event.done, event.total)
-                if not self.record.request.layout.is_alpha(event.frame) and np.ptp(event.image):
+                if not self.log.inputs.layout.is_alpha(event.frame) and np.ptp(event.image):
                     self._limits = _union(self._limits, value_range(event.image))
                 self._describe(None)
             return None
-        progress, record = event.progress, self.record
-        record.note(progress.iteration, progress.figures)
-        record.searching = progress.phase == "search"
-        record.trials, record.noise_matches = event.run.trials, event.run.noise_matches
+        progress, log = event.progress, self.log
+        log.note(progress.iteration, progress.metrics)
+        log.searching = progress.phase == "search"
+        log.trials, log.noise_matches = event.run.trials, event.run.noise_matches
         self._describe(event)
         if progress.phase != "solve" or not self.job.single:
             return None
         self.iteration = progress.iteration
-        if not record.snapshots.wants(progress.iteration):
+        if not log.snapshots.wants(progress.iteration):
             return None
         image = event.image()
-        record.snapshots.add(progress.iteration, image)
+        log.snapshots.add(progress.iteration, image)
         return image
 
     def _picture(self, event: Any, kept: np.ndarray | None) -> Picture:
@@ -159,7 +149,7 @@ class Session:
             return Picture()
         if self.job.single:
             image = event.image if isinstance(event, Finished) else kept
-            return framed(self.record, event.image() if image is None else image)
+            return framed(self.log, event.image() if image is None else image)
         output = self.job.image
         if output is None:
             return Picture()
@@ -184,7 +174,7 @@ class Session:
             if progress.expected and progress.phase == "solve":
                 words[-1] += f" of {progress.expected:,}"
                 within = progress.iteration / progress.expected
-                left = progress.figures["seconds"] * (1 - within) / within
+                left = progress.metrics["seconds"] * (1 - within) / within
         self.fraction = within
         if event is not None and event.pilot:
             self.fraction, left, self._first_piece_at = None, None, self._seconds
@@ -199,9 +189,9 @@ class Session:
         self.status = f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def framed(record: Record, image: np.ndarray) -> Picture:
-    """Return one frame's estimate with all the axes of the record's image."""
-    return Picture(image.reshape(record.request.shape), value_range(image))
+def framed(log: RunLog, image: np.ndarray) -> Picture:
+    """Return one frame's estimate with all the axes of the log's image."""
+    return Picture(image.reshape(log.inputs.shape), value_range(image))
 
 
 def duration(seconds: float) -> str:

@@ -6,9 +6,9 @@ from magicgui.widgets import CheckBox, PushButton
 
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore import comparison, inspection
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.fields import Fold, NumberField, column, on_click, row
-from napari_deconvolve.gui.layers import LiveLayer, pixel_in_view
+from napari_deconvolve.gui.layers import LiveLayer
 from napari_deconvolve.gui.outputs import Output, match_contrast, show_before, show_residuals
 from napari_deconvolve.gui.preview import PreviewControls
 from napari_deconvolve.gui.revisit import Revisit
@@ -51,7 +51,7 @@ class Checks:
         self.fold = Fold("Compare methods", body)
         self.before: LiveLayer | None = None
         self.residuals: LiveLayer | None = None
-        self._raced: list[Record] = []
+        self._raced: list[RunLog] = []
         on_click(self.flip, self._flip)
         on_click(self.check, self._check)
         on_click(self.compare, self._compare)
@@ -72,7 +72,7 @@ class Checks:
     def _on_show(self) -> Output | None:
         """Return the estimate that the user is looking at: the selected one, else the newest."""
         outputs = [*self._runner.outputs, self._revisit.output]
-        ready = [one for one in outputs if one and one.layer is not None and one.record]
+        ready = [one for one in outputs if one and one.layer is not None and one.log]
         active = self._viewer.layers.selection.active
         if self._revisit.output is None and self._preview.output is None:
             ready += [one for one in ready if one.layer is active]
@@ -96,23 +96,23 @@ class Checks:
 
     def _check(self) -> None:
         output = self._on_show()
-        record = None if output is None else output.record
-        if output is None or record is None or record.result is None:
+        log = None if output is None else output.log
+        if output is None or log is None or log.result is None:
             raise InputError("There is no finished result to check. Press Run first.")
-        image, previews = output.layer.data, self._runner.previews
-        position = pixel_in_view(self._viewer, output.source)
+        image, position = output.image, log.inputs.layers.position(self._viewer)
 
-        def show(found: tuple[Any, Any, bool]) -> str:
-            assessment, request, is_all = found
+        def show(found: tuple[Any, Any]) -> str:
+            assessment, inputs = found
+            is_all = inputs.part == log.inputs.part
             self.clear()
-            self.residuals = show_residuals(self._viewer, request, assessment.residuals)
-            part = "" if is_all else "For the middle of the view, in one channel.\n"
+            self.residuals = show_residuals(self._viewer, inputs, assessment.residuals)
+            part = "" if is_all else "For the frame in view.\n"
             self._runner.plots.show().show_assessment(assessment, part + assessment.summary())
             return "The residuals should look like noise: any pattern is something not explained."
 
         self._runner.task(
             "Checking the result…",
-            lambda control: inspection.check(record, image, position, previews, control.cancel),
+            lambda control: inspection.check(log, image, position, control.cancel),
             show,
         )
 
@@ -121,22 +121,22 @@ class Checks:
         iterations = self.plain_iterations.number
         if not chosen or not iterations:
             raise InputError("Tick at least one method, and give plain RL's number of iterations.")
-        request, plots, previews = (
-            self._preview.request(),
+        inputs, plots, workspace = (
+            self._preview.inputs(),
             self._runner.plots,
-            self._runner.previews,
+            self._runner.workspace,
         )
-        for record in self._raced:
-            plots.remove(record)
+        for log in self._raced:
+            plots.remove(log)
         self._raced = []
 
         # Nothing is drawn until the end, because drawing would distort the seconds.
         def show(speed_ups: list[comparison.SpeedUp]) -> str:
-            self._raced = [one.record for one in speed_ups]
-            for record in self._raced:
-                plots.show(record)
+            self._raced = [one.log for one in speed_ups]
+            for log in self._raced:
+                plots.show(log)
             rows = [
-                [one.record.name, f"{one.iterations:,}", *(f"{gain:.3g}×" for gain in one[2:])]
+                [one.log.name, f"{one.iterations:,}", *(f"{gain:.3g}×" for gain in one[2:])]
                 for one in speed_ups
             ]
             plots.show().show_comparison(rows)
@@ -145,7 +145,7 @@ class Checks:
         self._runner.task(
             "Comparing methods on the preview region…",
             lambda control: comparison.compare(
-                request, chosen, iterations, previews, control.cancel
+                inputs, chosen, iterations, workspace, control.cancel
             ),
             show,
         )

@@ -2,7 +2,7 @@
 
 from magicgui.widgets import Label, ProgressBar, PushButton
 
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.fields import Message, NumberField, column, row
 from napari_deconvolve.gui.revisit import Revisit
 from napari_deconvolve.gui.runner import Runner
@@ -91,9 +91,9 @@ class RunControls:
             self.more.value = self._suggested = LEAST_MORE
         self.update()
 
-    def _suggest_more(self, record: Record) -> None:
+    def _suggest_more(self, log: RunLog) -> None:
         """Offer to finish a stopped run, or else to double it; a number that was typed stays."""
-        assert record.result is not None
+        assert log.result is not None
         if self._runner.stopped or self.more.value in (None, self._suggested):
-            again = max(record.result.iterations, LEAST_MORE)
+            again = max(log.result.iterations, LEAST_MORE)
             self.more.value = self._suggested = None if self._runner.stopped else again

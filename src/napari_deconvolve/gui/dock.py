@@ -7,7 +7,7 @@ from magicgui.widgets import Container
 from napari.layers import Image
 from qtpy.QtWidgets import QFrame
 
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.checks import Checks
 from napari_deconvolve.gui.controls import RunControls
 from napari_deconvolve.gui.estimates import Estimates
@@ -81,9 +81,9 @@ class DeconvolveDock(Container):
 
     def run(self) -> None:
         """Do what the Run button does."""
-        request = self.form.request()
+        inputs = self.form.inputs()
         self.preview.switch.value = False
-        self.runner.run(request)
+        self.runner.run(inputs)
 
     def _lay_out(self) -> None:
         form, controls = self.form, self.controls
@@ -96,8 +96,7 @@ class DeconvolveDock(Container):
                 form.settings.options,
                 controls.widget,
                 self.checks.result_row,
-                self.estimates.saturation_offer,
-                self.estimates.pedestal_offer,
+                self.estimates.offers,
                 self.export.restore,
                 self._notes_fold,
                 form.settings.camera,
@@ -117,7 +116,7 @@ class DeconvolveDock(Container):
         self.native.setMinimumWidth(WIDTH)
 
     def _continue(self) -> None:
-        self.revisit.go_on(self.form.request(), self.controls.more.number)
+        self.revisit.go_on(self.form.inputs(), self.controls.more.number)
 
     def _open_psf_dock(self) -> None:
         from napari_deconvolve.gui.psf import PsfDock
@@ -140,13 +139,13 @@ class DeconvolveDock(Container):
         if self.runner.activity == "idle":
             self.runner.rest("")
 
-    def _finished(self, record: Record) -> None:
-        notes = record.result.notes if record.result else ()
+    def _finished(self, log: RunLog) -> None:
+        notes = log.result.notes if log.result else ()
         self.notes.value = "\n\n".join(notes)
         self._notes_fold.retitle(f"Notes on this run ({len(notes)})")
         self._notes_fold.visible = bool(notes)
-        if record.chosen_beta:
-            self.form.settings.editors["beta"].suggest(record.chosen_beta)
+        if log.chosen_beta:
+            self.form.settings.editors["beta"].suggest(log.chosen_beta)
 
     def _layer_added(self, event: Any) -> None:
         if self._awaits_psf and isinstance(event.value, Image) and looks_like_psf(event.value):
@@ -177,7 +176,7 @@ class DeconvolveDock(Container):
         self.runner.abandon()
         self.runner.forget()
         self.runner.outputs.clear()
-        self.runner.previews.clear()
+        self.runner.workspace.clear()
         for part in (self.form, self.preview, self.export):
             part.release()
         self.plots.close()

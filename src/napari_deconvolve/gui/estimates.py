@@ -1,38 +1,25 @@
 """The Estimate buttons, and the offers to mend what a run has noticed."""
 
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import PushButton
 
 from napari_deconvolve.explore import inspection
-from napari_deconvolve.explore.record import Record
-from napari_deconvolve.gui.fields import reported
+from napari_deconvolve.explore.run_log import RunLog
+from napari_deconvolve.gui.fields import column, reported
 from napari_deconvolve.gui.form.form import Form
 from napari_deconvolve.gui.runner import Runner
+from napari_deconvolve.notes import Remedy
 
 
 class Estimates:
     def __init__(self, form: Form, runner: Runner) -> None:
         self._form, self._runner = form, runner
-        self._level: float | None = None
-        self.saturation_offer = PushButton(
-            tooltip="Clipped pixels make stars flat and ringed. Masked, they are filled in.",
-            visible=False,
-        )
-        self.pedestal_offer = PushButton(
-            text="Allow for the background",
-            tooltip="The image rests on a level that leaves dark rings. Set background to auto.",
-            visible=False,
-        )
-        self.saturation_offer.clicked.connect(lambda: self._accept("saturation", self._level))
-        self.pedestal_offer.clicked.connect(lambda: self._accept("background", "auto"))
-        form.image.changed.connect(self.pedestal_offer.hide)
-        form.settings.editors["background"].changed.connect(self.pedestal_offer.hide)
-        runner.finished.connect(self._look_for_pedestal)
+        self.offers = column(labels=False)
         form.settings.estimate_requested.connect(reported(self._estimate))
-        form.image.changed.connect(self.saturation_offer.hide)
-        form.settings.editors["saturation"].changed.connect(self.saturation_offer.hide)
-        runner.finished.connect(self._look_for_saturation)
+        form.image.changed.connect(self.offers.clear, max_args=0)
+        runner.finished.connect(self._offer)
         runner.changed.connect(self._update)
 
     def _update(self) -> None:
@@ -40,44 +27,28 @@ class Estimates:
             button.enabled = self._runner.activity != "run"
 
     def _estimate(self, name: str) -> None:
-        request = self._form.request()
+        inputs, workspace = self._form.inputs(), self._runner.workspace
 
         def fill_in(found: Any) -> str:
             # A saturation level must stay exact: pixels are compared with it.
             is_rough = name != "saturation"
-            value = float(f"{found.value:.5g}") if is_rough else found.value
-            self._form.fill_in(name, value)
+            self._form.fill_in({name: float(f"{found.value:.5g}") if is_rough else found.value})
             return found.note
 
         self._runner.task(
-            f"Estimating the {name}…", lambda control: inspection.estimate(request, name), fill_in
+            f"Estimating the {name}…",
+            lambda control: inspection.estimate(inputs, name, workspace, control.cancel),
+            fill_in,
         )
 
-    def _look_for_pedestal(self, record: Record) -> None:
-        notes = record.result.notes if record.result else ()
-        self.pedestal_offer.visible = any("background to 'auto'" in note for note in notes)
+    def _offer(self, log: RunLog) -> None:
+        self.offers.clear()
+        for note in log.result.notes if log.result else ():
+            if remedy := getattr(note, "remedy", None):
+                self.offers.append(button := PushButton(text=remedy.label))
+                button.show()
+                button.clicked.connect(partial(self._accept, remedy), max_args=0)
 
-    def _look_for_saturation(self, record: Record) -> None:
-        """The run has looked already, and notes what it saw; only then is the level needed."""
-        request, result = record.request, record.result
-        noticed = result is not None and any("saturat" in note for note in result.notes)
-        if (
-            noticed
-            and request.settings.saturation is None
-            and self.saturation_offer.native.isHidden()
-        ):
-            self._runner.worker.start(
-                lambda control: inspection.estimate(request, "saturation"), on_done=self._offer
-            )
-
-    def _offer(self, found: Any) -> None:
-        if found is not None and found.value is not None:
-            self._level = found.value
-            self.saturation_offer.text = f"Mask saturated pixels (≥ {found.value:.6g})"
-            self.saturation_offer.show()
-
-    def _accept(self, name: str, value: Any) -> None:
-        self._form.fill_in(name, value)
+    def _accept(self, remedy: Remedy) -> None:
+        self._form.fill_in(remedy.settings)
         self._form.settings.camera.unfold()
-        if self._runner.activity == "idle":
-            self._runner.rest(f"The {name} is set. Press Run.")

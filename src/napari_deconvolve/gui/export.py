@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info, show_warning
 from qtpy.QtWidgets import QApplication, QFileDialog
@@ -11,11 +12,27 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.gui.fields import Fold, column, on_click, row
 from napari_deconvolve.gui.form.form import Form
+from napari_deconvolve.gui.layer_image import LayerImage
 from napari_deconvolve.gui.runner import Runner
 from napari_deconvolve.io.atomic import atomic_path
-from napari_deconvolve.io.export import Source, as_command, as_python, history_csv
 from napari_deconvolve.io.recipe import load_recipe, save_recipe, settings_of
+from napari_deconvolve.io.snippets import Source, as_command, as_python
+from napari_deconvolve.io.tables import history_csv
 from napari_deconvolve.settings import ARRAY_FIELDS, Settings
+
+
+def _source(layer: Any, index: tuple[slice, ...] = ()) -> Source:
+    code = f"viewer.layers[{layer.name!r}].data{'[0]' * layer.multiscale}"
+    order = np.argsort(LayerImage.of(layer).order).tolist()
+    code += "" if order == sorted(order) else f".transpose({order})"
+    path, part = layer.metadata.get("path"), layer.metadata.get("part") or None
+    return Source(path=path, part=part, layer=layer.name, code=code, index=index)
+
+
+def _gaussian(psf: Any) -> Source:
+    widths = psf.parameters["fwhm"]
+    flags = ("--psf-model", "gaussian", "--fwhm", ",".join(map(repr, widths)))
+    return Source(code=f"nd.psf.gaussian(fwhm={widths!r})", flags=flags)
 
 
 class Export:
@@ -62,8 +79,8 @@ class Export:
     def _selected(self, event: Any) -> None:
         self._offer()
         for output in self._runner.outputs:
-            if output.layer is event.value and output.record in self._runner.plots.records():
-                self._runner.plots.dock.select(output.record)
+            if output.layer is event.value and output.log in self._runner.plots.logs():
+                self._runner.plots.dock.select(output.log)
 
     def _restore(self) -> None:
         self._take(settings_of(self._active_recipe()))
@@ -90,11 +107,11 @@ class Export:
 
     def _save_curves(self) -> None:
         runs: dict[str, Any] = {}
-        for record in self._plots().shown_records():
-            name = record.name
+        for log in self._plots().shown_logs():
+            name = log.name
             while name in runs:
                 name += "'"
-            runs[name] = record.curves()
+            runs[name] = log.history()
         if path := self._ask("Save the curves", "curves.csv", "Table (*.csv)"):
             with atomic_path(path, overwrite=True) as temporary:
                 temporary.write_text(history_csv(runs), encoding="utf-8")
@@ -108,25 +125,34 @@ class Export:
                     raise InputError(f"{path} could not be written. Save it elsewhere.")
 
     def _plots(self) -> Any:
-        if not self._runner.plots.records():
+        if not self._runner.plots.logs():
             raise InputError("There are no curves yet. Press Run first.")
         return self._runner.plots.show()
 
     def _selected_run(self) -> tuple[Settings, dict[str, Any], Any, tuple[int, ...] | None]:
         """Return the selected run's settings, sources, layer and tile; or else the form's."""
         dock = self._runner.plots.dock
-        record = dock and dock.selected
+        log = dock and dock.selected
         layer = tile = None
-        if record is None or record.result is None or record.request.region is not None:
-            request = self._form.request()
-            settings = request.job_inputs()[2]
+        if log is None or log.result is None or log.inputs.is_preview:
+            inputs = asked = self._form.inputs()
+            settings = inputs.full_settings()
         else:
-            request, settings, tile = record.request, record.result.settings, record.tile
-            layer = next((out.layer for out in self._runner.outputs if out.record is record), None)
+            inputs, asked, settings, tile = log.inputs, log.asked, log.result.settings, log.tile
+            layer = next((out.layer for out in self._runner.outputs if out.log is log), None)
         if "min-error" not in (settings.stop, settings.beta):
             settings = settings.replace(truth=None)
-        psfs = request.for_channels(request.origin.psf_sources())
-        image = request.origin.image_source(() if request.is_whole else request.window)
+        for name in ARRAY_FIELDS:
+            if np.ndim(array := getattr(settings, name)) and not inputs.is_whole:
+                axes = zip(array.shape, inputs.layout.axes_of(array, name), strict=True)
+                index = tuple(inputs.part[axis] if n > 1 else slice(None) for n, axis in axes)
+                settings = settings.replace(**{name: array[index]})
+        given = asked.psf if isinstance(asked.psf, list) else [asked.psf]
+        psfs = [
+            _source(one) if one else _gaussian(psf)
+            for one, psf in zip(asked.psf_layers, given, strict=True)
+        ]
+        image = _source(inputs.layers.layer, () if inputs.is_whole else inputs.part)
         return settings, {"image": image, "psf": psfs if len(psfs) > 1 else psfs[0]}, layer, tile
 
     def _copy_python(self) -> None:

@@ -58,16 +58,6 @@ def pixel_map(source: Layer, target: Layer) -> np.ndarray:
     return matrix
 
 
-def pixel_in_view(viewer: Any, layer: Layer) -> tuple[int, ...]:
-    """Return the index into the layer's data that is in the middle of the canvas."""
-    point, displayed = list(viewer.dims.point), viewer.dims.displayed
-    for axis, at in zip(displayed, viewer.scene.camera.center[-len(displayed) :], strict=True):
-        point[axis] = at
-    pixel = [*layer.world_to_data(point), 0]  # the last is for the colours, if there are any
-    shape = full_data(layer).shape
-    return tuple(int(np.clip(round(at), 0, n - 1)) for at, n in zip(pixel, shape, strict=False))
-
-
 class LayerChoice(ComboBox):
     """A choice among the viewer's layers that survives renaming, reordering and deleting.
 

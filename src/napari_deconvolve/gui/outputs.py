@@ -1,26 +1,28 @@
 """The layers that the main dock makes: results, and the passing ones that help to tune."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from napari_deconvolve.explore.contrast import Limits
-from napari_deconvolve.explore.record import Record
-from napari_deconvolve.explore.request import Request
+from napari_deconvolve.explore.inputs import Inputs
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.explore.session import Picture
 from napari_deconvolve.gui.layers import SCRATCH, UNFINISHED, LiveLayer, placement
-from napari_deconvolve.io.saving import result_metadata
+from napari_deconvolve.io.saving import result_image
 
 RESIDUAL_SIGMAS = 4.0
 
 
 class Output:
-    """One layer that lies on a request's source and shows its pictures."""
+    """One layer that lies on its source and shows its pictures."""
 
-    def __init__(self, viewer: Any, request: Request, suffix: str, *, scratch: bool = False):
+    def __init__(self, viewer: Any, inputs: Inputs, suffix: str, *, scratch: bool = False):
         self._viewer, self._scratch = viewer, scratch
-        self.source = source = request.origin.image
-        self.record: Record | None = None
+        self.source = source = inputs.layers.layer
+        self.log: RunLog | None = None
+        self.image: Any = None
         self._drawn_in: Any = None
         self._live = LiveLayer(
             viewer,
@@ -35,37 +37,37 @@ class Output:
     def layer(self) -> Any:
         return self._live.layer
 
-    def draw(self, request: Request, picture: Picture, limits: Limits | None = None) -> None:
+    def draw(self, inputs: Inputs, picture: Picture, limits: Limits | None = None) -> None:
         if picture.image is None:
             return
-        corner = [part.start for part in request.window][: self.source.ndim]
-        translate = placement(self.source, corner)["translate"]
+        self.image = picture.image
+        translate = placement(self.source, inputs.layers.corner(inputs.part))["translate"]
         is_new = self.layer is None
         moved = is_new or not np.array_equal(self.layer.translate, translate)
         selection = self._viewer.layers.selection
         active = selection.active
         limits = limits or self._like_source(picture.limits)
         keywords = {"translate": translate} if moved else {}
-        self._drawn_in = self._live.show(picture.image, limits, **keywords)
+        self._drawn_in = self._live.show(inputs.layers.view(picture.image), limits, **keywords)
         if is_new and self._scratch and active is not None:
             selection.active = active  # the user may be in the middle of drawing
 
     def begin(self) -> None:
         """Withdraw the recipe of a result that is about to change."""
-        self.record = None
+        self.log = None
         if self.layer is not None and not self._scratch:
             self.layer.metadata = {UNFINISHED: True}
 
-    def finish(self, record: Record, picture: Picture) -> None:
+    def finish(self, log: RunLog, picture: Picture) -> None:
         """Draw the last picture, and let the layer say how it was made."""
-        self.record = record
-        self.draw(record.request, picture)
+        self.log = log
+        self.draw(log.inputs, picture)
         if not self._scratch:
             self._sign()
 
-    def keep(self, record: Record, suffix: str) -> None:
+    def keep(self, log: RunLog, suffix: str) -> None:
         """Turn a passing layer into a result."""
-        self.record, self._scratch = record, False
+        self.log, self._scratch = log, False
         self._sign()
         self.layer.name = f"{self.source.name} {suffix}"
 
@@ -85,13 +87,10 @@ class Output:
         self._live.remove()
 
     def _sign(self) -> None:
-        assert self.record is not None
-        result = self.record.result
-        assert result is not None
-        self.layer.metadata = result_metadata(self.source.metadata, result.settings) | {
-            "axes": self.record.request.layout.axes,
-            "stop_reason": result.stop_reason,
-        }
+        assert self.log is not None and self.log.result is not None
+        result = replace(self.log.result, image=self.image)
+        metadata = self.log.inputs.layers.metadata_of(result_image(result))
+        self.layer.metadata = metadata | {"stop_reason": result.stop_reason}
 
     def _like_source(self, limits: Limits | None) -> Limits | None:
         """Where the user has stretched the source to see its faint parts, stretch as much."""
@@ -125,8 +124,8 @@ def show_before(viewer: Any, after: Output) -> LiveLayer:
 def match_contrast(before: Any, after: Output) -> None:
     """Give both the same contrast. A result has lost offset and background, so allow for them."""
     pedestal = 0.0
-    if after.record is not None and after.record.result is not None:
-        settings = after.record.result.settings
+    if after.log is not None and after.log.result is not None:
+        settings = after.log.result.settings
         background = settings.background
         is_known = isinstance(background, float | np.ndarray)
         pedestal = settings.offset + (float(np.nanmean(background)) if is_known else 0.0)
@@ -134,11 +133,10 @@ def match_contrast(before: Any, after: Output) -> None:
     before.colormap, before.gamma = after.layer.colormap, after.layer.gamma
 
 
-def show_residuals(viewer: Any, request: Request, residuals: np.ndarray) -> LiveLayer:
-    """Add the residuals of a request's frame, in a diverging colour map around zero."""
-    source, looped = request.origin.image, request.layout.looped
-    shape = [1 if axis in looped else n for axis, n in enumerate(request.shape)][: source.ndim]
-    corner = [part.start for part in request.window][: source.ndim]
+def show_residuals(viewer: Any, inputs: Inputs, residuals: np.ndarray) -> LiveLayer:
+    """Add the residuals of one frame, in a diverging colour map around zero."""
+    source, corner = inputs.layers.layer, inputs.layers.corner(inputs.part)
+    shown = inputs.layers.view(residuals.reshape(inputs.shape))
     colours = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
     layer = LiveLayer(
         viewer,
@@ -148,6 +146,9 @@ def show_residuals(viewer: Any, request: Request, residuals: np.ndarray) -> Live
         **placement(source, corner),
     )
     active = viewer.layers.selection.active
-    layer.show(residuals.reshape(shape), (-RESIDUAL_SIGMAS, RESIDUAL_SIGMAS, 3 * RESIDUAL_SIGMAS))
+    layer.show(
+        shown[..., 0] if source.rgb else shown,
+        (-RESIDUAL_SIGMAS, RESIDUAL_SIGMAS, 3 * RESIDUAL_SIGMAS),
+    )
     viewer.layers.selection.active = active  # it is the result that the user will want to save
     return layer

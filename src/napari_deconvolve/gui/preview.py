@@ -8,7 +8,7 @@ from qtpy.QtCore import QTimer
 
 from napari_deconvolve.data.layout import Region
 from napari_deconvolve.errors import InputError
-from napari_deconvolve.explore.request import Request
+from napari_deconvolve.explore.inputs import PREVIEW_EDGES, Inputs
 from napari_deconvolve.gui.fields import row
 from napari_deconvolve.gui.form.form import Form
 from napari_deconvolve.gui.layers import SCRATCH, narrow, placement
@@ -36,7 +36,7 @@ class PreviewControls:
         self.widget.native.layout().setStretch(1, 1)
         self.output: Output | None = None
         self.rectangle: Any = None
-        self._shown: Request | None = None
+        self._shown: Inputs | None = None
         self._lost = False
         self._timer = QTimer(self.widget.native)
         self._timer.setSingleShot(True)
@@ -53,10 +53,10 @@ class PreviewControls:
         """Whether a change is still waiting for its run."""
         return self._timer.isActive()
 
-    def request(self) -> Request:
-        """Return the form's request, narrowed to the preview's region."""
-        request = self._form.request()
-        return request.replace(region=self._region(request), options={})
+    def inputs(self) -> Inputs:
+        """Return the form's inputs, narrowed to the preview's region."""
+        inputs = self._form.inputs().in_view(PREVIEW_EDGES)
+        return inputs.replace(part=self._part(inputs), is_preview=True, options={})
 
     def update(self) -> None:
         """Run the preview, unless it already shows just this."""
@@ -65,20 +65,20 @@ class PreviewControls:
         if not self.switch.value or self._runner.activity == "run":
             return
         try:
-            request = self.request()
+            inputs = self.inputs()
         except InputError as error:
             self._clear()
             self._runner.abandon(str(error))
             return
-        if self._shown is not None and self._shown.same_as(request):
+        if self._shown is not None and self._shown.same_as(inputs):
             return
-        if self.output is None or self.output.source is not request.origin.image:
+        if self.output is None or self.output.source is not inputs.layers.layer:
             self._clear()
-            self.output = Output(self._viewer, request, "preview", scratch=True)
+            self.output = Output(self._viewer, inputs, "preview", scratch=True)
         if self.where.value and self.rectangle is None:
-            self._add_rectangle(request)
-        self._shown = request
-        self._runner.preview(request, self.output)
+            self._add_rectangle(inputs)
+        self._shown = inputs
+        self._runner.preview(inputs, self.output)
 
     def layer_removed(self, layer: Any) -> None:
         if layer is self.rectangle:
@@ -114,8 +114,8 @@ class PreviewControls:
         if self.switch.value:
             runner.after_stopping(self.update)
             return
-        if runner.session is not None and runner.session.record.request.region is not None:
-            runner.plots.remove(runner.session.record)
+        if runner.session is not None and runner.session.log.inputs.is_preview:
+            runner.plots.remove(runner.session.log)
             runner.forget()
             runner.abandon()
             runner.plots.refresh()
@@ -126,26 +126,26 @@ class PreviewControls:
         if output is not None:
             output.remove()
 
-    def _region(self, request: Request) -> Region:
-        region = list(request.around_position())
-        if self.rectangle is None or not len(self.rectangle.data) or len(region) < 2:
+    def _part(self, inputs: Inputs) -> Region:
+        region = list(inputs.part)
+        if self.rectangle is None or not len(self.rectangle.data) or len(inputs.layout.blurred) < 2:
             return tuple(region)
-        image = request.origin.image
+        image = inputs.layers.layer
         lead = [0.0] * (image.ndim - 2)
         world = [[*lead, *self.rectangle.data_to_world(at)[-2:]] for at in self.rectangle.data[-1]]
         corners = np.array([image.world_to_data(at) for at in world])
-        for number, axis in enumerate(request.layout.blurred):
-            if axis >= image.ndim - 2:
-                start = max(round(corners[:, axis].min() + 0.5), 0)
-                stop = min(round(corners[:, axis].max() + 0.5), request.layout.shape[axis])
-                if stop - start < min(LEAST_EDGE, request.layout.shape[axis]):
-                    raise InputError("The rectangle covers too little of the image. Move it.")
-                region[number] = slice(start, stop)
+        for shown in (image.ndim - 2, image.ndim - 1):
+            axis = inputs.layers.order[shown]
+            start = max(round(corners[:, shown].min() + 0.5), 0)
+            stop = min(round(corners[:, shown].max() + 0.5), inputs.layout.shape[axis])
+            if stop - start < min(LEAST_EDGE, inputs.layout.shape[axis]):
+                raise InputError("The rectangle covers too little of the image. Move it.")
+            region[axis] = slice(start, stop)
         return tuple(region)
 
-    def _add_rectangle(self, request: Request) -> None:
-        image = request.origin.image
-        rows, columns = request.window[: image.ndim][-2:]
+    def _add_rectangle(self, inputs: Inputs) -> None:
+        image = inputs.layers.layer
+        rows, columns = (inputs.part[axis] for axis in inputs.layers.order[: image.ndim][-2:])
         lead = [0.0] * (image.ndim - 2)
         corners = [
             image.data_to_world([*lead, row - 0.5, column - 0.5])[-2:]

@@ -127,8 +127,8 @@ class RetrievalDock(QWidget):
             else:
                 steps = retrieval.STEPS[unknown](data, support, acceleration)
             curve = []
-            for image, figures in itertools.islice(steps, iterations):
-                curve.append(figures.get("error", figures["residual"]))
+            for image, metrics in itertools.islice(steps, iterations):
+                curve.append(metrics.get("error", metrics["residual"]))
                 last = control.cancel.is_set() or len(curve) == iterations
                 wanted = last or control.wants_frame
                 yield (image.astype(np.float32), np.array(curve)) if wanted else None

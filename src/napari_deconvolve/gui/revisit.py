@@ -7,8 +7,8 @@ import numpy as np
 from psygnal import Signal
 
 from napari_deconvolve.errors import InputError
-from napari_deconvolve.explore.record import Record
-from napari_deconvolve.explore.request import Request
+from napari_deconvolve.explore.inputs import Inputs
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.explore.session import Outcome, Picture, Session, framed
 from napari_deconvolve.explore.snapshots import Snapshots
 from napari_deconvolve.gui.outputs import Output
@@ -24,7 +24,7 @@ class Revisit:
     Attributes
     ----------
     shown
-        The record of the estimate on show, once that is exactly the one asked for.
+        The log of the estimate on show, once that is exactly the one asked for.
     """
 
     changed = Signal()
@@ -32,43 +32,43 @@ class Revisit:
     def __init__(self, viewer: Any, runner: Runner) -> None:
         self._viewer, self._runner = viewer, runner
         self.output: Output | None = None
-        self.shown: Record | None = None
-        self._asked: tuple[Record, float] | None = None
+        self.shown: RunLog | None = None
+        self._asked: tuple[RunLog, float] | None = None
         self._replay: Session | None = None
-        self._replayed: Record | None = None
+        self._replayed: RunLog | None = None
         runner.plots.iteration_picked.connect(self.to_iteration)
         runner.plots.beta_picked.connect(self.to_beta)
 
-    def to_iteration(self, record: Record, iteration: int) -> None:
-        if not self._may_go(record, iteration, partial(self.to_iteration, record, iteration)):
+    def to_iteration(self, log: RunLog, iteration: int) -> None:
+        if not self._may_go(log, iteration, partial(self.to_iteration, log, iteration)):
             return
-        short = record.up_to(iteration)
-        self._runner.plots.dock.mark(record, iteration, None)
-        if self._replayed is not record:
+        short = log.up_to(iteration)
+        self._runner.plots.dock.mark(log, iteration, None)
+        if self._replayed is not log:
             self._replay = None
-        kept = record.snapshots.nearest(iteration)
+        kept = log.snapshots.nearest(iteration)
         if kept is not None:
-            self._draw(record, framed(record, kept[1]))
+            self._draw(log, framed(log, kept[1]))
             # Snapshots lack the final smoothing.
-            if kept[0] == iteration and short.request.settings.smooth is None:
+            if kept[0] == iteration and short.inputs.settings.smooth is None:
                 self._runner.abandon(self._arrived(short))
                 return
         # Dragging forwards goes on from the last replay; anything else starts anew.
         replay = self._replay
         if replay is None:
-            replay = Session(Record(short.name, short.request), self._runner.previews)
-            replay.record.snapshots.budget = 0
-        self._replay, self._replayed = replay, record
-        self._compute(record, replay, f"iteration {iteration:,}", iteration, short)
+            replay = Session(RunLog(short.name, short.inputs), self._runner.workspace)
+            replay.log.snapshots.budget = 0
+        self._replay, self._replayed = replay, log
+        self._compute(log, replay, f"iteration {iteration:,}", iteration, short)
 
-    def to_beta(self, record: Record, beta: float) -> None:
-        if not self._may_go(record, beta, partial(self.to_beta, record, beta)):
+    def to_beta(self, log: RunLog, beta: float) -> None:
+        if not self._may_go(log, beta, partial(self.to_beta, log, beta)):
             return
-        self._runner.plots.dock.mark(record, None, beta)
-        replay = Session(record.at_beta(beta), self._runner.previews)
-        replay.record.snapshots.budget = 0
+        self._runner.plots.dock.mark(log, None, beta)
+        replay = Session(log.at_beta(beta), self._runner.workspace)
+        replay.log.snapshots.budget = 0
         self._replay, self._replayed = replay, None
-        self._compute(record, replay, f"β = {beta:.3g}", None, replay.record)
+        self._compute(log, replay, f"β = {beta:.3g}", None, replay.log)
 
     def keep(self) -> None:
         """Leave the estimate on show as a result layer, with its recipe and its curves."""
@@ -93,7 +93,7 @@ class Revisit:
             self._runner.abandon()
             self.changed.emit()
 
-    def go_on(self, request: Request, more: int | None) -> None:
+    def go_on(self, inputs: Inputs, more: int | None) -> None:
         """Continue the estimate on show, or else the latest run, by ``more`` iterations.
 
         While the form is as it was, the solver goes on exactly where it stood. Otherwise the
@@ -105,21 +105,22 @@ class Revisit:
         if self.shown is not None and self.output is not None and self._asked is not None:
             asked, output = self._asked[0].asked, self.output
         elif runner.session is not None and runner.output is not None:
-            asked, output = runner.session.record.asked, runner.output
+            asked, output = runner.session.log.asked, runner.output
         else:
             return
-        if request.image is not asked.image or request.layout != asked.layout:
+        if inputs.image.data is not asked.image.data or inputs.layout != asked.layout:
             raise InputError(_OTHER_IMAGE)
-        request = request.replace(position=asked.position, region=asked.region)
-        if asked.region is None and not asked.same_as(request, but=("iterations",)):
-            self._start_from(output, asked, request, more)
+        if asked.is_preview or inputs.shape == asked.shape:
+            inputs = inputs.replace(part=asked.part)
+        if not asked.is_preview and not asked.same_as(inputs, but=("iterations",)):
+            self._start_from(output, asked, inputs, more)
         elif output is self.output:
             self._continue_earlier(more)
         else:
-            assert runner.session is not None and runner.session.record.result is not None
+            assert runner.session is not None and runner.session.log.result is not None
             # A rule may have looked further than the iteration that it chose.
-            done = min(runner.session.iteration, runner.session.record.result.iterations)
-            count = request.settings.iterations
+            done = min(runner.session.iteration, runner.session.log.result.iterations)
+            count = inputs.settings.iterations
             until = done + more if done and more else None  # a search first goes on to its end
             if until is None and count != asked.settings.iterations:
                 until = count
@@ -137,50 +138,47 @@ class Revisit:
         assert shown is not None and shown.result is not None
         start = shown.result.iterations
         if replay is None:
-            request = shown.request.resolved(shown.result.settings)
-            replay = Session(Record(shown.name, request), runner.previews)
+            inputs = shown.inputs.repeating(shown.result)
+            replay = Session(RunLog(shown.name, inputs), runner.workspace)
         assert self._asked is not None
-        replay.record.asked = self._asked[0].asked
-        replay.record.snapshots = Snapshots()
-        replay.record.name = f"{shown.name}, continued"
-        is_preview = shown.request.region is not None and runner.output is not None
-        output = runner.output if is_preview else Output(self._viewer, shown.request, "deconvolved")
+        replay.log.asked = self._asked[0].asked
+        replay.log.snapshots = Snapshots()
+        replay.log.name = f"{shown.name}, continued"
+        is_preview = shown.inputs.is_preview and runner.output is not None
+        output = runner.output if is_preview else Output(self._viewer, shown.inputs, "deconvolved")
         assert output is not None
         self.leave()
         runner.adopt(replay, output, until=start + more, hidden_until=start)
 
-    def _start_from(
-        self, output: Output, asked: Request, request: Request, more: int | None
-    ) -> None:
-        if output.layer is None or request.shape != asked.shape:
+    def _start_from(self, output: Output, asked: Inputs, inputs: Inputs, more: int | None) -> None:
+        if output.layer is None or inputs.shape != asked.shape:
             raise InputError(_OTHER_IMAGE)
-        settings = request.settings.replace(initial=np.asarray(output.layer.data))
+        settings = inputs.settings.replace(initial=np.asarray(output.image))
         if more is not None:
             settings = settings.replace(iterations=more, stop=None)
-        note = "The settings had changed, so this run started from the estimate that was shown."
         self.leave()
-        self._runner.run(request.replace(settings=settings, notes=(*request.notes, note)))
+        self._runner.run(inputs.replace(settings=settings))
         assert self._runner.session is not None
-        self._runner.session.record.asked = request
+        self._runner.session.log.asked = inputs
 
-    def _may_go(self, record: Record, place: float, again: Any) -> bool:
+    def _may_go(self, log: RunLog, place: float, again: Any) -> bool:
         runner = self._runner
         if runner.activity == "run" and runner.worker.paused:
             runner.after_stopping(again)
             return False
-        if runner.activity in ("run", "preview") or self._asked == (record, place):
+        if runner.activity in ("run", "preview") or self._asked == (log, place):
             return False
-        if record.result is None or not record.replayable:
+        if log.result is None or not log.replayable:
             runner.rest("Only a finished run without tiles can be revisited. Try the preview.")
             return False
-        if self._asked is not None and self._asked[0] is not record:
+        if self._asked is not None and self._asked[0] is not log:
             self.leave()
-        self._asked, self.shown = (record, place), None
+        self._asked, self.shown = (log, place), None
         self.changed.emit()
         return True
 
     def _compute(
-        self, record: Record, replay: Session, what: str, until: int | None, shown: Record
+        self, log: RunLog, replay: Session, what: str, until: int | None, shown: RunLog
     ) -> None:
         def job(control: Control) -> Any:
             return replay.pictures(
@@ -188,7 +186,7 @@ class Revisit:
             )
 
         def draw(picture: Picture) -> None:
-            self._draw(record, picture)
+            self._draw(log, picture)
             self._runner.fraction = replay.fraction
             self._runner.changed.emit()
 
@@ -196,20 +194,20 @@ class Revisit:
             if outcome.stopped:
                 self.leave()
                 return "Stopped."
-            self._draw(record, outcome.picture)
+            self._draw(log, outcome.picture)
             return self._arrived(shown)
 
         self._runner.task(f"Computing {what} again…", job, done, draw)
 
-    def _arrived(self, shown: Record) -> str:
+    def _arrived(self, shown: RunLog) -> str:
         assert self.output is not None
-        self.shown = self.output.record = shown
+        self.shown = self.output.log = shown
         self.changed.emit()
         return f"Showing the estimate {shown.moment}."
 
-    def _draw(self, record: Record, picture: Picture) -> None:
+    def _draw(self, log: RunLog, picture: Picture) -> None:
         if self.output is None:
-            self.output = Output(self._viewer, record.request, "earlier", scratch=True)
+            self.output = Output(self._viewer, log.inputs, "earlier", scratch=True)
         # At the result's contrast, or a change of brightness would hide that of the image.
-        results = [one for one in self._runner.outputs if one.record is record]
-        self.output.draw(record.request, picture, results[0].limits() if results else None)
+        results = [one for one in self._runner.outputs if one.log is log]
+        self.output.draw(log.inputs, picture, results[0].limits() if results else None)

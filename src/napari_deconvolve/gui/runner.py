@@ -9,9 +9,8 @@ from psygnal import Signal
 
 from napari_deconvolve.choices import METHODS
 from napari_deconvolve.errors import InputError
-from napari_deconvolve.explore.record import Record
-from napari_deconvolve.explore.regions import Previews
-from napari_deconvolve.explore.request import Request, run_name
+from napari_deconvolve.explore.inputs import Inputs, Workspace, run_name
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.explore.session import Outcome, Picture, Session
 from napari_deconvolve.gui.outputs import Output
 from napari_deconvolve.gui.plots.host import PlotHost
@@ -37,7 +36,7 @@ class Runner:
 
     def __init__(self, viewer: Any, worker: Worker, plots: PlotHost) -> None:
         self._viewer, self.worker, self.plots = viewer, worker, plots
-        self.previews = Previews()
+        self.workspace = Workspace()
         self.activity: Activity = "idle"
         self.status = ""
         self.fraction: float | None = None
@@ -51,41 +50,41 @@ class Runner:
     @property
     def can_continue(self) -> bool:
         session = self.session
-        if session is None or session.record.result is None or self.activity == "run":
+        if session is None or session.log.result is None or self.activity == "run":
             return False
-        return session.can_continue and METHODS[session.record.result.settings.method].iterative
+        return session.can_continue and METHODS[session.log.result.settings.method].iterative
 
-    def run(self, request: Request) -> None:
+    def run(self, inputs: Inputs) -> None:
         """Start anew. The last layer is used again only if that loses nothing."""
         last = self.session
-        if last is not None and last.record.request.region is None and self.output is not None:
-            superseded = self.activity == "run" or last.record.result is None
-            same_layer = self.output.source is request.origin.image
-            if same_layer and (superseded or last.record.request.same_as(request)):
-                self.plots.remove(last.record)
-                self.adopt(Session(self.new_record(request), self.previews), self.output)
+        if last is not None and not last.log.inputs.is_preview and self.output is not None:
+            superseded = self.activity == "run" or last.log.result is None
+            same_layer = self.output.source is inputs.layers.layer
+            if same_layer and (superseded or last.log.inputs.same_as(inputs)):
+                self.plots.remove(last.log)
+                self.adopt(Session(self.new_log(inputs), self.workspace), self.output)
                 return
-        output = Output(self._viewer, request, "deconvolved")
-        self.adopt(Session(self.new_record(request), self.previews), output)
+        output = Output(self._viewer, inputs, "deconvolved")
+        self.adopt(Session(self.new_log(inputs), self.workspace), output)
 
-    def preview(self, request: Request, output: Output) -> None:
-        if self.session is not None and self.session.record.request.region is not None:
-            self.plots.remove(self.session.record)
-        self.adopt(Session(Record("Preview", request), self.previews), output)
+    def preview(self, inputs: Inputs, output: Output) -> None:
+        if self.session is not None and self.session.log.inputs.is_preview:
+            self.plots.remove(self.session.log)
+        self.adopt(Session(RunLog("Preview", inputs), self.workspace), output)
 
-    def new_record(self, request: Request) -> Record:
+    def new_log(self, inputs: Inputs) -> RunLog:
         self._runs += 1
-        return Record(f"{self._runs}. {run_name(request.settings)}", request)
+        return RunLog(f"{self._runs}. {run_name(inputs.settings)}", inputs)
 
     def adopt(self, session: Session, output: Output, **stretch: Any) -> None:
         """Make this the latest run, and let it work; see `Session.pictures` for ``stretch``."""
         self.started.emit()
         if self.session is not None and self.session is not session:
-            self.session.record.snapshots.clear()  # the budget is for the latest run alone
+            self.session.log.snapshots.clear()  # the budget is for the latest run alone
         self.session, self.output = session, output
         self.outputs = [one for one in self.outputs if one.layer is not None and one is not output]
         self.outputs.append(output)
-        session.record.result = None
+        session.log.result = None
         self.worker.start(
             partial(_pictures, session, stretch),
             on_frame=self._draw,
@@ -93,8 +92,8 @@ class Runner:
             on_error=self._failed,
         )
         output.begin()
-        self.plots.show(session.record)
-        self._begin("run" if session.record.request.region is None else "preview", "Preparing…")
+        self.plots.show(session.log)
+        self._begin("preview" if session.log.inputs.is_preview else "run", "Preparing…")
 
     def task(
         self,
@@ -137,7 +136,7 @@ class Runner:
     def forget(self) -> None:
         """Let go of the latest run and of the memory that it holds."""
         if self.session is not None:
-            self.session.record.snapshots.clear()
+            self.session.log.snapshots.clear()
         self.session = self.output = None
 
     def layer_removed(self, layer: Any) -> None:
@@ -146,10 +145,10 @@ class Runner:
             if self.activity != "idle":
                 self.abandon("Stopped, because a layer of this run was deleted.")
             self.forget()
-        for record in self.plots.records():
-            if record.request.origin.image is layer:
-                self.plots.remove(record)
-                self.previews.clear()
+        for log in self.plots.logs():
+            if log.inputs.layers.layer is layer:
+                self.plots.remove(log)
+                self.workspace.clear()
         self.outputs = [one for one in self.outputs if not one.depends_on(layer)]
         self.changed.emit()
 
@@ -161,7 +160,7 @@ class Runner:
     def _draw(self, picture: Picture) -> None:
         session, output = self.session, self.output
         assert session is not None and output is not None
-        output.draw(session.record.request, picture)
+        output.draw(session.log.inputs, picture)
         self.status, self.fraction = session.status, session.fraction
         self.plots.refresh()
         self.changed.emit()
@@ -171,16 +170,16 @@ class Runner:
         assert session is not None and output is not None
         self._afterwards = None
         if outcome is None:
-            self.plots.remove(session.record)
+            self.plots.remove(session.log)
             self.rest("Stopped before the first estimate.")
         else:
             self.stopped, result = outcome.stopped, outcome.result
-            output.finish(session.record, outcome.picture)
+            output.finish(session.log, outcome.picture)
             self.plots.refresh()
             if result.notes and self.activity == "run":
                 show_info("\n".join(result.notes))
             self.rest(result.stop_reason)
-            self.finished.emit(session.record)
+            self.finished.emit(session.log)
         if afterwards is not None:
             afterwards()
 
@@ -189,8 +188,8 @@ class Runner:
         if not (self.activity == "preview" and isinstance(error, InputError)):
             report(error)
         if self.activity != "task" and self.session is not None:
-            if not self.session.record.curves():
-                self.plots.remove(self.session.record)
+            if not self.session.log.history():
+                self.plots.remove(self.session.log)
             if self.activity == "preview" and self.output is not None:
                 self.output.remove()
         self.rest(str(error) or "The run failed.")

@@ -2,7 +2,7 @@
 
 from .. import samples
 from ..data.observation import Observation
-from .files import LayerData, layer_data
+from .layer_image import LayerData, layer_data
 
 
 def three_stars() -> list[LayerData]:

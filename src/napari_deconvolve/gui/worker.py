@@ -73,7 +73,7 @@ def report(error: Exception) -> None:
 
 
 @dataclass
-class _Task:
+class _Order:
     job: Callable[[Control], Any]
     on_frame: Callable[[Any], None] | None
     on_done: Callable[[Any], None] | None
@@ -94,8 +94,8 @@ class Worker(QObject):
 
     def __init__(self, owner: QWidget) -> None:
         super().__init__(owner)
-        self._running: _Task | None = None
-        self._waiting: _Task | None = None
+        self._running: _Order | None = None
+        self._waiting: _Order | None = None
         self._drawn_at: float | None = None
         self._timer = QTimer(self)
         self._timer.setInterval(round(1000 * POLL_SECONDS))
@@ -129,7 +129,7 @@ class Worker(QObject):
         last, then ``on_done`` with the return value (None if the job raised `Cancelled`).
         """
         self.abandon()
-        self._waiting = _Task(job, on_frame, on_done, on_error, Control())
+        self._waiting = _Order(job, on_frame, on_done, on_error, Control())
         if self._running is None:
             self._start_waiting()
 
@@ -201,7 +201,7 @@ def _relay_warning(arguments: tuple[Any, ...]) -> None:
     notification_manager.receive_warning(*arguments)
 
 
-def _work(handed_over: list[_Task]) -> None:
+def _work(handed_over: list[_Order]) -> None:
     """Catch everything here, because napari's workers lose a RuntimeError."""
     task = handed_over.pop()  # napari's worker may linger, and must not hold the job's arrays
     job, control = task.job, task.control

@@ -13,12 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.observation import display_order
 from ..errors import InputError
 from ..settings import Settings
 from .arrays import is_array, packed
 from .description import recipe_of
-from .files import inspect
 from .formats import result_name
 
 _MOST_EMBEDDED_CHARACTERS = 20_000
@@ -116,8 +114,6 @@ def as_command(
     if any(isinstance(item, int) for item in image.index):
         notes.append("The command runs every frame of the file, not only the one that was shown.")
         fields.pop("axes", None)
-    elif "axes" in fields:
-        fields["axes"] = _in_file_order(fields["axes"], image)
     needs_recipe = False
     for name, value in fields.items():
         flag, own = name.replace("_", "-"), (arrays or {}).get(name, Source())
@@ -164,19 +160,6 @@ def _embedded(name: str, array: Any) -> str:
     values = f"zlib.decompress(base64.b64decode({text!r}))"
     dtype = np.dtype(array.dtype).newbyteorder("<").str
     return f"np.frombuffer({values}, {dtype!r}).reshape{tuple(array.shape)}"
-
-
-def _in_file_order(axes: str, image: Source) -> str:
-    """A layer has its file's axes in display order."""
-    if image.path is None or image.layer is None:
-        return axes
-    try:
-        stored = inspect(image.path)[image.part or 0].axes
-    except (InputError, IndexError):
-        return axes
-    if len(stored) != len(axes):
-        return axes
-    return "".join(axes[position] for position in np.argsort(display_order(stored)))
 
 
 def _powershell(word: str) -> str:

@@ -12,6 +12,7 @@ from psygnal import Signal
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.masks import painted, rasterise
 from napari_deconvolve.gui.fields import Fold, Message, as_text, column
+from napari_deconvolve.gui.layer_image import LayerImage
 from napari_deconvolve.gui.layers import LayerChoice, full_data, pixel_map
 from napari_deconvolve.settings import HELP
 
@@ -95,18 +96,19 @@ class ArraysForm:
         for name in self.choices.keys() - set(but):
             self.choices[name].value = None
 
-    def maps(self, names: Collection[str]) -> dict[str, Any]:
+    def maps(self, names: Collection[str], image: LayerImage | None) -> dict[str, Any]:
         """Return those of the arrays that apply and are ready as they are."""
         layers = {name: self.choices[name].layer for name in _MAPS}
         maps = {name: full_data(layer) for name, layer in layers.items() if layer is not None}
+        maps = {name: image.aligned(array) if image else array for name, array in maps.items()}
         return {name: array for name, array in (self.carried | maps).items() if name in names}
 
-    def masks(self) -> dict[str, Callable[[], Any]]:
+    def masks(self, image: LayerImage) -> dict[str, Callable[[], Any]]:
         """Return for each chosen mask a function that makes it, the same while nothing changes."""
         layers = {name: self.choices[name].layer for name in _MASKS}
         for name, layer in layers.items():
             if layer is not None and name not in self._makers:
-                self._makers[name] = functools.cache(_maker(layer, self._image.layer))
+                self._makers[name] = functools.cache(_maker(layer, image))
         return {name: self._makers[name] for name, layer in layers.items() if layer is not None}
 
     def unwatch(self) -> None:
@@ -149,8 +151,9 @@ class ArraysForm:
             make.cache_clear()
 
 
-def _maker(layer: Any, image: Any) -> Callable[[], Any]:
+def _maker(layer: Any, target: LayerImage) -> Callable[[], Any]:
     """Take from the layers now what the worker needs to make a mask on the image's pixels."""
+    image = target.layer
     shape = tuple(full_data(image).shape)[: image.ndim]
     colours = (..., None) if image.rgb else (...,)
     if isinstance(layer, Shapes):
@@ -159,11 +162,11 @@ def _maker(layer: Any, image: Any) -> Callable[[], Any]:
             (kind, np.c_[vertices, np.ones(len(vertices))] @ to_image.T)
             for kind, vertices in zip(layer.shape_type, layer.data, strict=True)
         ]
-        return lambda: rasterise(drawn, (shape[-2], shape[-1]))[colours]
+        return lambda: target.aligned(rasterise(drawn, (shape[-2], shape[-1]))[colours])
     if layer.ndim > image.ndim:
         raise InputError(
             f"The Labels layer has {layer.ndim} axes, and the image only {image.ndim}. "
             "Paint on one with the image's shape, or draw shapes."
         )
     labels, to_labels = full_data(layer), pixel_map(image, layer)[:, -layer.ndim - 1 :]
-    return lambda: painted(labels, to_labels, shape[-layer.ndim :])[colours]
+    return lambda: target.aligned(painted(labels, to_labels, shape[-layer.ndim :])[colours])

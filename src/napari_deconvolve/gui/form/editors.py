@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QSizePolicy
 
 from napari_deconvolve.choices import BETAS, Choice
 from napari_deconvolve.errors import InputError
-from napari_deconvolve.explore.request import brief
+from napari_deconvolve.explore.inputs import brief
 from napari_deconvolve.gui.fields import NumberField, format_number, parse_number, row
 from napari_deconvolve.gui.layers import narrow
 

@@ -1,23 +1,23 @@
-"""All the inputs of the main dock, read as one `Request`."""
+"""All the inputs of the main dock, read as one `Inputs`."""
 
-import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import FileEdit, LineEdit, PushButton
 from psygnal import Signal
 
-from napari_deconvolve.data.layout import Layout, guess_axes
-from napari_deconvolve.data.observation import camera_settings
+from napari_deconvolve.data.layout import SPATIAL, Layout
 from napari_deconvolve.errors import InputError
-from napari_deconvolve.explore.request import Request
-from napari_deconvolve.gui.fields import Fold, Message, NumberField, column, row
+from napari_deconvolve.explore.inputs import Inputs
+from napari_deconvolve.gui.fields import Fold, NumberField, column, row
 from napari_deconvolve.gui.form.arrays import ArraysForm
 from napari_deconvolve.gui.form.axes import AxesForm
 from napari_deconvolve.gui.form.editors import PerAxisEditor
-from napari_deconvolve.gui.form.origin import Origin, axes_of_psf
 from napari_deconvolve.gui.form.settings import DEFAULTS, SettingsForm
-from napari_deconvolve.gui.layers import UNFINISHED, LayerChoice, full_data, pixel_in_view
+from napari_deconvolve.gui.layer_image import LayerImage
+from napari_deconvolve.gui.layers import UNFINISHED, LayerChoice
+from napari_deconvolve.psf.catalogue import model
 from napari_deconvolve.settings import Settings
 
 GAUSSIAN = "gaussian"
@@ -34,6 +34,16 @@ def looks_like_psf(layer: Any) -> bool:
 
 def _looks_like_image(layer: Any) -> bool:
     return not ("psf" in layer.name.lower() or "truth" in layer.name.lower() or _is_ours(layer))
+
+
+def _psf_of(layer: Any) -> Any:
+    image = LayerImage.of(layer)
+    return image.observation(image.guess_axes(psf_ndim=3))
+
+
+def _axes_of_psf(layer: Any) -> int:
+    data, axes, *_ = _psf_of(layer)
+    return max(sum(a in SPATIAL and n > 1 for a, n in zip(axes, data.shape, strict=True)), 2)
 
 
 class Form:
@@ -83,10 +93,7 @@ class Form:
         psf_row = row(self.psf, self.make_psf, label="PSF", tooltip=self.psf.tooltip)
         psf_row.native.layout().setStretch(0, 1)
         self.first_view = column(self.image, psf_row, self.fwhm, method)
-        self._from_file_text = Message()
-        self.settings.camera.body.native.layout().addWidget(self._from_file_text.native)
-        self._from_image: dict[str, float] = {}
-        self._kernels: tuple[Any, list[Any], Any] = (None, [], None)
+        self._measured: dict[str, float] = {}
         self._watched: Any = None
 
         self.image.changed.connect(self._image_changed)
@@ -95,43 +102,43 @@ class Form:
             part.changed.connect(self._edited)
         self._image_changed()
 
-    def request(self) -> Request:
+    def inputs(self) -> Inputs:
         """Read the form; raises `InputError` if it does not describe a run."""
         layer = self.image.layer
         if layer is None:
             raise InputError("There is no image. Open one, or try File > Open Sample > Deconvolve.")
-        origin = self._origin(layer)
-        data = full_data(layer)
-        layout = Layout.of(data.shape, origin.blurred, self.axes.letters)
-        fields = self._fields()
-        derived: dict[str, Any] = origin.spacings(layout)
-        if "spacing" in fields:  # typed sizes stand alone: the layers' may be in other units
-            derived = {}
-        elif "psf_spacing" in fields:
-            derived.setdefault("spacing", (1.0,) * origin.blurred)
-        return Request(
-            image=data,
-            psf=self._kernels_of(origin),
-            settings=Settings(**(derived | fields), axes=layout.axes),
-            layout=layout,
-            position=pixel_in_view(self._viewer, layer),
-            masks=self.arrays.masks(),
-            only_current=bool(self.axes.frames.value),
+        layers = LayerImage.of(layer)
+        image, blurred = layers.observation(self.axes.letters), self._blurred()
+        chosen = tuple(own or self.psf.layer for own in self.axes.own_psfs())
+        if layer in chosen:
+            raise InputError("Image and PSF are the same layer. Choose another, or a Gaussian.")
+        psfs = [self._gaussian(blurred) if one is None else _psf_of(one) for one in chosen]
+        if any(chosen):
+            psfs = [p if one else p.arrays(image)[0] for p, one in zip(psfs, chosen, strict=True)]
+        inputs = Inputs(
+            image=image,
+            psf=psfs if len(psfs) > 1 else psfs[0],
+            settings=Settings(**self._fields(layers), axes=self._edited_axes()),
+            layout=Layout.of(image.data.shape, blurred, image.axes),
+            position=layers.position(self._viewer),
+            part=tuple(slice(0, length) for length in image.data.shape),
+            masks=self.arrays.masks(layers),
+            planes=self.axes.blur.value == 2,
             options=self._job_options(),
-            origin=origin,
-            notes=origin.notes(),
+            layers=layers,
+            psf_layers=chosen,
         )
+        return inputs.in_view() if self.axes.frames.value else inputs
 
     def recipe(self) -> Settings:
         """Return the settings without what is read from these layers, to suit other images."""
-        fields = self._fields()
+        layers = self.image.layer and LayerImage.of(self.image.layer)
+        fields = self._fields(layers)
         if "min-error" not in (fields.get("stop"), fields.get("beta")):
             fields.pop("truth", None)
-        if self.image.layer is not None:
-            fields |= {name: make() for name, make in self.arrays.masks().items()}
-            if "psf_spacing" in fields:
-                fields["spacing"] = self.request().settings.spacing
-        return Settings(**fields, axes=self.axes.letters if self.axes.edited else None)
+        if layers is not None:
+            fields |= {name: make() for name, make in self.arrays.masks(layers).items()}
+        return Settings(**fields, axes=self._edited_axes())
 
     def restore(self, settings: Settings) -> list[str]:
         """Show these settings, and return a sentence for each that could not be taken."""
@@ -143,61 +150,45 @@ class Form:
             self.arrays.clear(but={"truth", *arrays})
             self.arrays.carry(arrays)
             numbers = {name: value for name, value in values.items() if name not in arrays}
-            if self._layers_give(settings):
-                numbers = {k: v for k, v in numbers.items() if k not in ("spacing", "psf_spacing")}
+            if self.image.layer is not None and settings.psf_spacing is None:
+                own = LayerImage.of(self.image.layer).observation(self.axes.letters).spacing
+                numbers = {k: v for k, v in numbers.items() if (k, v) != ("spacing", own)}
             if settings.penalty is None:
                 numbers.pop("beta", None)
             self.settings.write(numbers, clear=DEFAULTS)
-            self._from_file_text.say("")
         self.changed.emit()
         return notes
 
-    def fill_in(self, name: str, value: Any) -> None:
-        """Set a value that was measured on this image, and that goes when another is chosen."""
-        self._from_image[name] = value
-        self.settings.write({name: value})
+    def fill_in(self, values: Mapping[str, Any]) -> None:
+        """Set values that were found on this image, and that go when another is chosen."""
+        self._measured |= {k: v for k, v in values.items() if k in self.settings.editors}
+        if "axes" in values:
+            self.axes.write(values["axes"])
+        self.settings.write(values)
 
     def release(self) -> None:
         """Stop listening to layers."""
         self._watch(None)
         self.arrays.unwatch()
 
-    def _fields(self) -> dict[str, Any]:
-        return self.settings.read() | self.arrays.maps(self.settings.applicable())
+    def _fields(self, layers: LayerImage | None) -> dict[str, Any]:
+        return self.settings.read() | self.arrays.maps(self.settings.applicable(), layers)
+
+    def _edited_axes(self) -> str | None:
+        return self.axes.letters if self.axes.edited else None
 
     def _psf_axes(self) -> int | None:
         layers = [layer or self.psf.layer for layer in self.axes.own_psfs()]
-        return min((axes_of_psf(layer) for layer in layers if layer is not None), default=None)
+        return min((_axes_of_psf(layer) for layer in layers if layer is not None), default=None)
 
-    def _origin(self, layer: Any) -> Origin:
-        blurred = self.axes.blurred_axes(self._psf_axes())
-        psfs = [own or self.psf.layer or self._widths(blurred) for own in self.axes.own_psfs()]
-        if any(psf is layer for psf in psfs):
-            raise InputError("Image and PSF are the same layer. Choose another, or a Gaussian.")
-        return Origin(layer, tuple(psfs), blurred)
+    def _blurred(self) -> int:
+        return self.axes.blurred_axes(self._psf_axes())
 
-    def _widths(self, blurred: int) -> tuple[float, ...]:
+    def _gaussian(self, blurred: int) -> Any:
         widths = self.fwhm.number
         if widths is None or len(widths) not in (1, blurred):
             raise InputError(f"FWHM: give one width in pixels, or {blurred}, one for each axis.")
-        return widths * (blurred // len(widths))
-
-    def _kernels_of(self, origin: Origin) -> Any:
-        """Return the same function for the same PSFs, by which later runs recognise them."""
-        data = [psf.data for psf in origin.psfs if not isinstance(psf, tuple)]
-        known, known_data, _ = self._kernels
-        if origin != known or any(a is not b for a, b in zip(data, known_data, strict=True)):
-            self._kernels = (origin, data, functools.cache(origin.kernels()))
-        return self._kernels[2]
-
-    def _layers_give(self, settings: Settings) -> bool:
-        try:
-            origin = self._origin(self.image.layer)
-            shape = full_data(origin.image).shape if origin.image is not None else ()
-            derived = origin.spacings(Layout.of(shape, origin.blurred, self.axes.letters))
-        except InputError:
-            return False
-        return all(derived.get(k) == getattr(settings, k) for k in ("spacing", "psf_spacing"))
+        return model("gaussian", fwhm=widths * (blurred // len(widths)), as_released=True)
 
     def _job_options(self) -> dict[str, Any]:
         path = self.output.line_edit.value.strip()
@@ -215,13 +206,14 @@ class Form:
     def _image_changed(self) -> None:
         layer = self.image.layer
         self._watch(layer)
-        self._kernels = (None, [], None)
         with self.changed.blocked():
             name = "" if layer is None else f"{layer.name} psf".lower()
             for other in self._viewer.layers:
                 if other.name.lower() == name and other in self.psf.choices:
                     self.psf.value = other
-            self._fill_in_camera({} if layer is None else camera_settings(layer.metadata))
+            editors, measured, self._measured = self.settings.editors, self._measured, {}
+            self.settings.write({}, clear=[n for n in measured if editors[n].value == measured[n]])
+            self.settings.show_known(LayerImage.of(layer).observation().camera if layer else {})
         self._data_changed()
 
     def _data_changed(self, *_: Any) -> None:
@@ -230,29 +222,17 @@ class Form:
             self.arrays.image_changed()
         self._edited()
 
-    def _fill_in_camera(self, known: dict[str, float]) -> None:
-        """Take what the file says, and drop what came from the last image unless it was edited."""
-        editors = self.settings.editors
-        stale = [name for name, value in self._from_image.items() if editors[name].value == value]
-        self._from_image = known
-        self.settings.write(known, clear=stale)
-        names = ", ".join(name.replace("_", " ") for name in known)
-        self._from_file_text.say(f"From the file: {names}." if known else "")
-
     def _guess_axes(self) -> None:
         layer, psf = self.image.layer, self.psf.layer
         if layer is None:
             self.axes.guess((), "")
             return
-        shape, labels = tuple(full_data(layer).shape), layer.metadata.get("axes")
-        if not (isinstance(labels, str) and len(labels) == len(shape)):
-            labels = layer.axis_labels
-        psf_axes = None if psf is None else min(axes_of_psf(psf), 3)
-        self.axes.guess(shape, guess_axes(shape, psf_axes, labels=labels, rgb=layer.rgb))
+        image = LayerImage.of(layer)
+        self.axes.guess(tuple(image.data.shape), image.guess_axes(psf and _axes_of_psf(psf)))
 
     def _edited(self) -> None:
         self.fwhm.visible = self.psf.layer is None
         self.axes.describe(self._psf_axes())
         self.arrays.show_only(self.settings.applicable())
-        self.settings.yield_to(self.arrays.maps(self.settings.applicable()))
+        self.settings.yield_to(self.arrays.maps(self.settings.applicable(), None))
         self.changed.emit()

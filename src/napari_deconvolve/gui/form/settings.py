@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 from magicgui.widgets import PushButton, Widget
@@ -61,6 +62,11 @@ _TABLES: dict[str, tuple[Mapping[str, choices.Choice], str]] = {
 }
 
 
+def _placeholder(name: str) -> str:
+    default = DEFAULTS[name]
+    return _PLACEHOLDERS.get(name, f"{default:g}" if isinstance(default, float) else "automatic")
+
+
 def _editor(name: str) -> Any:
     label = _LABELS.get(name, name.replace("_", " ").capitalize())
     options: dict[str, Any] = {"name": name, "label": label, "tooltip": as_text(HELP[name])}
@@ -71,8 +77,7 @@ def _editor(name: str) -> Any:
         return BetaEditor(**options)
     if isinstance(default, bool):
         return FlagEditor(value=default, **options)
-    placeholder = f"{default:g}" if isinstance(default, float) else "automatic"
-    options["placeholder"] = _PLACEHOLDERS.get(name, placeholder)
+    options["placeholder"] = _placeholder(name)
     if name in ("spacing", "psf_spacing", "psf_origin"):
         return PerAxisEditor(words=("auto", "middle") if name == "psf_origin" else (), **options)
     return NumberEditor(words=("auto",) if name in ESTIMATED else (), **options)
@@ -126,6 +131,13 @@ class SettingsForm:
         if values.keys() & {"method", *self._options}:
             self.options.unfold()
         self._edited()
+
+    def show_known(self, known: Mapping[str, Any]) -> None:
+        """Show in grey what the file says; it holds while the field stays empty."""
+        for name in CAMERA:
+            value = known.get(name)
+            text = f"{value:g}, from the file" if isinstance(value, Real) else _placeholder(name)
+            self.editors[name].native.setPlaceholderText(text)
 
     def yield_to(self, arrays: Collection[str]) -> None:
         """Grey out the numbers for which an array is given."""

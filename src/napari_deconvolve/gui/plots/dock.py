@@ -21,7 +21,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.fields import Message, as_text
 from napari_deconvolve.gui.plots.canvas import COLOURS
 from napari_deconvolve.gui.plots.views import ChoiceView, CurvesView, TrustView
@@ -32,7 +32,7 @@ _COLUMNS = ("Method", "Iterations", "Measured speed-up", "Estimated", "In second
 
 
 class PlotDock(QWidget):
-    """Shows records. It asks for things by its signals, and touches no layer."""
+    """Shows logs. It asks for things by its signals, and touches no layer."""
 
     iteration_picked = Signal(object, int)
     beta_picked = Signal(object, float)
@@ -40,9 +40,9 @@ class PlotDock(QWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self._viewer = viewer
-        self.records: list[Record] = []
-        self._colours: dict[Record, str] = {}
-        self._cursor: tuple[Record | None, int | None, float | None] = (None, None, None)
+        self.logs: list[RunLog] = []
+        self._colours: dict[RunLog, str] = {}
+        self._cursor: tuple[RunLog | None, int | None, float | None] = (None, None, None)
         self.curves, self.choice, self.trust = CurvesView(), ChoiceView(), TrustView()
         self.summary = Message(_NOT_CHECKED)
         self.table = QTableWidget(0, len(_COLUMNS))
@@ -61,59 +61,59 @@ class PlotDock(QWidget):
         self.follow_theme()
 
     @property
-    def selected(self) -> Record | None:
+    def selected(self) -> RunLog | None:
         row = self.runs.currentRow()
-        return self.records[row] if 0 <= row < len(self.records) else None
+        return self.logs[row] if 0 <= row < len(self.logs) else None
 
-    def shown_records(self) -> list[Record]:
-        rows = enumerate(self.records)
+    def shown_logs(self) -> list[RunLog]:
+        rows = enumerate(self.logs)
         return [
             run for row, run in rows if self.runs.item(row).checkState() == Qt.CheckState.Checked
         ]
 
-    def select(self, record: Record) -> None:
+    def select(self, log: RunLog) -> None:
         """Select a run, and list it if it is new; past `MOST_RUNS` the oldest then leaves."""
-        if record in self.records:
-            self.runs.setCurrentRow(self.records.index(record))
+        if log in self.logs:
+            self.runs.setCurrentRow(self.logs.index(log))
             return
-        if len(self.records) >= MOST_RUNS:
-            self.remove(self.records[0])
+        if len(self.logs) >= MOST_RUNS:
+            self.remove(self.logs[0])
         used = list(self._colours.values())
-        self._colours[record] = min(COLOURS, key=used.count)
+        self._colours[log] = min(COLOURS, key=used.count)
         swatch = QPixmap(10, 10)
-        swatch.fill(QColor(self._colours[record]))
+        swatch.fill(QColor(self._colours[log]))
         icon = QIcon(swatch)
         icon.addPixmap(swatch, QIcon.Mode.Selected)
-        item = QListWidgetItem(icon, record.name)
+        item = QListWidgetItem(icon, log.name)
         item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable | Qt.ItemFlag.ItemIsUserCheckable)
         item.setCheckState(Qt.CheckState.Checked)
-        item.setToolTip(as_text(f"{record.name}. Untick to hide, double-click to rename."))
+        item.setToolTip(as_text(f"{log.name}. Untick to hide, double-click to rename."))
         self.runs.addItem(item)
-        self.records.append(record)
+        self.logs.append(log)
         self._fit_legend()
         self.runs.setCurrentItem(item)
-        settings = record.request.settings
+        settings = log.inputs.settings
         if settings.penalty and isinstance(settings.beta, str):
             self.tabs.setCurrentWidget(self.choice)
         elif self.tabs.currentWidget() is not self.choice or settings.stop is None:
             self.tabs.setCurrentWidget(self.curves)
 
-    def remove(self, record: Record | None) -> None:
-        if record is None or record not in self.records:
+    def remove(self, log: RunLog | None) -> None:
+        if log is None or log not in self.logs:
             return
         self.runs.blockSignals(True)
-        self.runs.takeItem(self.records.index(record))
+        self.runs.takeItem(self.logs.index(log))
         self.runs.blockSignals(False)
-        self.records.remove(record)
+        self.logs.remove(log)
         self._fit_legend()
-        del self._colours[record]
+        del self._colours[log]
         for plot in (*self.curves.plots.values(), self.choice.plots["criterion"]):
-            plot.keep_only(self.records)
+            plot.keep_only(self.logs)
 
     def release(self) -> None:
         """Let go of all runs, and of what pyqtgraph holds."""
-        for record in list(self.records):
-            self.remove(record)
+        for log in list(self.logs):
+            self.remove(log)
         self._cursor = (None, None, None)
         for view in (self.curves, self.choice, self.trust):
             view.close()
@@ -124,13 +124,13 @@ class PlotDock(QWidget):
     def showEvent(self, event: Any) -> None:
         self.refresh()
 
-    def mark(self, record: Record | None, iteration: int | None, beta: float | None) -> None:
+    def mark(self, log: RunLog | None, iteration: int | None, beta: float | None) -> None:
         """Show where the user went back to."""
-        self._cursor = (record, iteration, beta)
+        self._cursor = (log, iteration, beta)
         self.refresh()
 
     def refresh(self, *_: Any) -> None:
-        runs = {record: self._colours[record] for record in self.shown_records()}
+        runs = {log: self._colours[log] for log in self.shown_logs()}
         selected, against = self.selected, self.against.currentData()
         iteration, beta = self._cursor[1:] if self._cursor[0] is selected else (None, None)
         if self.tabs.currentWidget() is self.curves:
@@ -211,7 +211,7 @@ class PlotDock(QWidget):
         self.runs.setFixedHeight(lines * max(self.runs.sizeHintForRow(0), 18) + 6)
 
     def _item_changed(self, item: QListWidgetItem) -> None:
-        self.records[self.runs.row(item)].name = item.text()
+        self.logs[self.runs.row(item)].name = item.text()
         self.refresh()
 
     def _remove_selected(self) -> None:
@@ -219,10 +219,10 @@ class PlotDock(QWidget):
         self.refresh()
 
     def _pick_iteration(self, position: float) -> None:
-        record = self.selected
-        iteration = record and record.iteration_at(position, self.against.currentData())
+        log = self.selected
+        iteration = log and log.iteration_at(position, self.against.currentData())
         if iteration:
-            self.iteration_picked.emit(record, iteration)
+            self.iteration_picked.emit(log, iteration)
 
     def _pick_beta(self, beta: float) -> None:
         self.beta_picked.emit(self.selected, beta)

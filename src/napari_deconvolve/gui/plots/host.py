@@ -5,7 +5,7 @@ from typing import Any
 from psygnal import Signal
 from qtpy.QtCore import Qt
 
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 
 NAME = "Convergence"
 HEIGHT = 245
@@ -25,11 +25,11 @@ class PlotHost:
         self._viewer = viewer
         self.dock: Any = None
 
-    def records(self) -> list[Record]:
-        return [] if self.dock is None else list(self.dock.records)
+    def logs(self) -> list[RunLog]:
+        return [] if self.dock is None else list(self.dock.logs)
 
-    def show(self, record: Record | None = None) -> Any:
-        """Open the dock, with ``record`` listed and selected."""
+    def show(self, log: RunLog | None = None) -> Any:
+        """Open the dock, with ``log`` listed and selected."""
         if self.dock is None:
             from napari_deconvolve.gui.plots.dock import PlotDock  # pyqtgraph is slow to import
 
@@ -47,8 +47,8 @@ class PlotHost:
             if fitted:
                 window.layout().activate()  # the canvas shrinks now
                 self._viewer.fit_to_view(margin=0.1)
-        if record is not None:
-            self.dock.select(record)
+        if log is not None:
+            self.dock.select(log)
         return self.dock
 
     def _all_in_view(self) -> bool:
@@ -62,9 +62,9 @@ class PlotHost:
         if self.dock is not None:
             self.dock.clear_assessment()
 
-    def remove(self, record: Record) -> None:
+    def remove(self, log: RunLog) -> None:
         if self.dock is not None:
-            self.dock.remove(record)
+            self.dock.remove(log)
 
     def refresh(self) -> None:
         if self.dock is not None and self.dock.parent() is not None:

@@ -1,4 +1,4 @@
-"""The pages of the plot dock. They draw records and report clicks, and compute nothing."""
+"""The pages of the plot dock. They draw logs and report clicks, and compute nothing."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import Signal
 
-from napari_deconvolve.explore.record import Record
+from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.plots.canvas import COLOURS, GUIDE_COLOUR, Canvas, Plot, pen
 
 CURSOR_COLOUR = "#e5484d"
@@ -38,10 +38,10 @@ class _Pages(Canvas):
             self._first.setXRange(0, self._end, padding=0.03)
 
     def _draw_timed(
-        self, runs: Mapping[Record, str], selected: Record | None, against: str, cursor: int | None
+        self, runs: Mapping[RunLog, str], selected: RunLog | None, against: str, cursor: int | None
     ) -> set[str]:
         """Draw each run in its colour, and return the names of the plots that have a curve."""
-        curves = {record: record.curves() for record in runs}
+        curves = {log: log.history() for log in runs}
         ends = [curve[against][-1] for curve in curves.values() if curve]
         self._end = max(ends, default=1.0) or 1.0
         self._zoom(self._zoomed)
@@ -53,15 +53,15 @@ class _Pages(Canvas):
                 for at in (selected.chosen_iteration, cursor)
             )
         for name, plot in self._timed.items():
-            drawn = {record: curve for record, curve in curves.items() if name in curve}
+            drawn = {log: curve for log, curve in curves.items() if name in curve}
             plot.describe(x_label=against)
             plot.keep_only(drawn)
             if name != "acceleration":
                 plot.set_log_y(not any((curve[name] < 0).any() for curve in drawn.values()))
-            for record, curve in drawn.items():
-                line = pen(runs[record], 2 if record is selected else 1, dashed=record.searching)
+            for log, curve in drawn.items():
+                line = pen(runs[log], 2 if log is selected else 1, dashed=log.searching)
                 dots = len(curve[name]) <= FEW_POINTS
-                plot.draw(record, curve[against], curve[name], line, dots=dots)
+                plot.draw(log, curve[against], curve[name], line, dots=dots)
             plot.guide("chosen", chosen_at, colour)
             plot.guide("cursor", cursor_at, CURSOR_COLOUR)
         return {name for curve in curves.values() for name in curve}
@@ -80,7 +80,7 @@ class CurvesView(_Pages):
         super().__init__(tuple(plots), **plots)
 
     def draw(
-        self, runs: Mapping[Record, str], selected: Record | None, against: str, cursor: int | None
+        self, runs: Mapping[RunLog, str], selected: RunLog | None, against: str, cursor: int | None
     ) -> None:
         present = self._draw_timed(runs, selected, against, cursor)
         self.show_only({"objective", "discrepancy", "acceleration"} | present)
@@ -110,14 +110,14 @@ class ChoiceView(_Pages):
 
     def draw(
         self,
-        runs: Mapping[Record, str],
-        selected: Record | None,
+        runs: Mapping[RunLog, str],
+        selected: RunLog | None,
         against: str,
         cursor: int | None,
         beta_cursor: float | None,
     ) -> None:
         # Different rules score in different units, so only one run is shown.
-        runs = {record: colour for record, colour in runs.items() if record is selected}
+        runs = {log: colour for log, colour in runs.items() if log is selected}
         has_rule = "criterion" in self._draw_timed(runs, selected, against, cursor)
         self.plots["criterion"].describe(
             "The stopping rule's score" if has_rule else "No rule scores this run's iterations"

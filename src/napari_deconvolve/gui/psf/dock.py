@@ -1,7 +1,7 @@
-"""The PSF dock: a form, a preview that follows it, and a button that adds the layer."""
+"""The PSF dock: a form, a picture that follows it, and a button that adds the layer."""
 
-import dataclasses
-from typing import Any
+import threading
+from typing import Any, NamedTuple
 
 import numpy as np
 from magicgui.widgets import PushButton
@@ -9,16 +9,59 @@ from napari.layers import Image, Points
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QScrollArea, QVBoxLayout, QWidget
 
+from ... import psf
+from ...data.arrays import take
+from ...data.observation import Observation
 from ...errors import InputError
+from ...psf.catalogue import model
+from ...psf.measured import Measurement, measure
+from ...psf.pupil import Pupil
+from ...psf.zernike import NAMES
 from ..fields import Message
+from ..layer_image import layer_data
 from ..layers import LayerChoice, plain
 from ..worker import Worker, report
-from .form import PsfForm
-from .making import Made, make
-from .preview import Preview
-from .target import Target, psf_layer
+from .form import PUPIL, PsfForm
+from .target import Target
+from .view import PsfView
 
 _TYPING_MILLISECONDS = 300
+
+
+class Made(NamedTuple):
+    """A PSF with its voxel size, and the measurement or the pupil that it came from."""
+
+    image: Observation
+    found: Any = None
+
+
+def _make(kind: str, given: dict[str, Any], frame: Observation, cancel: threading.Event) -> Made:
+    found: Any = None
+    if kind == PUPIL and frame.spacing:
+        found = psf.retrieve_pupil(frame.data, spacing=frame.spacing, cancel=cancel, **given)
+    elif frame.data is not None:
+        found = measure(frame.data, cancel=cancel, **given)
+    kernel = found.psf if found else model(kind, as_released=True, **given).arrays(frame)[0]
+    return Made(frame._replace(data=kernel), found)
+
+
+def _description(made: Made) -> str:
+    (kernel, axes, spacing, _), found = made
+    sizes = np.multiply(psf.widths(kernel), spacing or 1)
+    widths = ", ".join(f"{a} {size:.3g}" for a, size in zip(axes.lower(), sizes, strict=True))
+    unit = str(made.image.unit).replace("um", "µm") if spacing else "pixels"
+    lines = [
+        f"FWHM {widths.replace('nan', '?')} {unit}.",
+        f"Size {' × '.join(map(str, kernel.shape))}.",
+    ]
+    if isinstance(found, Pupil):
+        largest = sorted(found.zernike.items(), key=lambda term: -abs(term[1]))[:4]
+        terms = ", ".join(f"{NAMES.get(j, f'term {j}')} {1000 * size:+.0f}" for j, size in largest)
+        lines.append(f"Misfit {found.misfit:.0%}; of an ideal pupil {found.ideal_misfit:.0%}.")
+        lines.append(f"Largest terms in nm r.m.s.: {terms}.")
+    return "\n".join(
+        [*lines, *getattr(found, "notes", ()), psf.undersampling(kernel) or ""]
+    ).strip()
 
 
 class PsfDock(QWidget):
@@ -41,7 +84,7 @@ class PsfDock(QWidget):
             tooltip="A Points layer that marks the beads or stars to use.",
         )
         self.form = PsfForm(self.image, self.points)
-        self.preview = Preview()
+        self.view = PsfView()
         self.message = Message()
         self.add_button = PushButton(text="Add PSF layer", enabled=False)
         self.scale_button = PushButton(
@@ -87,7 +130,7 @@ class PsfDock(QWidget):
         content = QWidget()
         inner = QVBoxLayout(content)
         inner.setContentsMargins(0, 0, 0, 0)
-        for widget in (self.form.native, self.preview, self.message.native):
+        for widget in (self.form.native, self.view, self.message.native):
             inner.addWidget(widget)
         inner.addStretch()
         scroll = QScrollArea(widgetResizable=True)
@@ -139,30 +182,33 @@ class PsfDock(QWidget):
         if self.parent() is None and not self.isVisible():  # The dock has been removed.
             return
         # Behind another tab, a measurement would ring an image that nobody asked about.
-        self._postponed = self.form.chosen.reads_image and self.visibleRegion().isEmpty()
+        self._postponed = self.form.chosen.measured and self.visibleRegion().isEmpty()
         if self._postponed:
             return
         try:
-            request = self.form.request()
-            if self.form.chosen.reads_image:
+            kind, (given, spacing) = self.form.kind.value, self.form.read()
+            metadata = {"unit": self.form.unit} if spacing else {}
+            frame, data = Observation(None, "ZYX"[-self.form.ndim :], spacing, metadata), None
+            if self.form.chosen.measured:
                 if self._target is None:
                     raise InputError("Choose the image that holds the beads or stars.")
-                channel = self.form.channel.value or 0
-                self._frame = self._target.frame(self._viewer, channel, request.ndim)
-                marked = self.points.layer if request.kind == "measured" else None
-                points = None if marked is None else self._target.points(marked, self._frame)
-                data = self._target.data(self._frame)
-                request = dataclasses.replace(request, data=data, points=points)
+                channel, data = self.form.channel.value or 0, self._target.image.data
+                self._frame = index = self._target.frame(self._viewer, channel, self.form.ndim)
+                if kind != PUPIL and self.points.layer is not None:
+                    given["points"] = self._target.points(self.points.layer, index)
         except InputError as error:
             self._fail(error)
             return
         self.message.say("Working…")
-        self._worker.start(
-            lambda control: make(request, control.cancel), on_done=self._show, on_error=self._fail
-        )
+
+        def job(control: Any) -> Made:
+            pixels = None if data is None else take(data, index)
+            return _make(kind, given, frame._replace(data=pixels), control.cancel)
+
+        self._worker.start(job, on_done=self._show, on_error=self._fail)
 
     def _fail(self, error: Exception) -> None:
-        self.preview.display(None)
+        self.view.display(None)
         self._remove_sources()
         self.message.say(str(error))
         if not isinstance(error, InputError):
@@ -171,25 +217,25 @@ class PsfDock(QWidget):
     def _show(self, made: Made | None) -> None:
         if made is None:
             return
+        kernel, spacing = made.image.data, made.image.spacing
         self._remove_sources()
-        if made.measurement is not None and self._target is not None:
-            keywords = self._target.sources_layer(made, self._frame)
+        if isinstance(made.found, Measurement) and self._target is not None:
+            keywords = self._target.sources_layer(made.found, psf.widths(kernel)[-1], self._frame)
             layer = self._keeping_selection(self._viewer.add_points, keywords)
             self._sources = (layer, layer.data.copy())
         self.made = made
-        self.preview.display(made)
-        self.message.say("\n".join(made.notes))
+        self.view.display(kernel, spacing, made.found if isinstance(made.found, Pupil) else None)
+        self.message.say(_description(made))
         self.add_button.enabled = True
-        spacing, unit = made.request.spacing, made.request.unit
         if self._target is not None and spacing is not None:
-            self.scale_button.visible = not self._target.has_spacing(spacing, unit)
+            self.scale_button.visible = not self._target.has_spacing(spacing, self.form.unit)
 
     def _scale_image(self) -> None:
-        if self._target is not None and self.made is not None and self.made.request.spacing:
+        if self._target is not None and self.made is not None and self.made.image.spacing:
             self._remove_sources()
             layer, dims = self._target.layer, self._viewer.dims
             pixel = layer.world_to_data(dims.point)
-            self._target.set_spacing(self.made.request.spacing, self.made.request.unit)
+            self._target.set_spacing(self.made.image.spacing, self.form.unit)
             # The sliders keep their world position, which is now that of another plane.
             dims.set_point(range(dims.ndim - layer.ndim, dims.ndim), layer.data_to_world(pixel))
             self._viewer.reset_view()
@@ -205,12 +251,20 @@ class PsfDock(QWidget):
     def _add_layer(self) -> None:
         if self.made is None:
             return
-        made = dataclasses.replace(self.made, psf=self.made.psf.copy())
-        keywords = psf_layer(made, self._target, self.form.channel.value or 0)
+        image, target = self.made.image, self._target
+        name = f"PSF {self.form.kind.value}"
+        if target is not None and len(target.channels) > 1:
+            name += f", channel {self.form.channel.value}"
+        data, keywords, _ = layer_data(image._replace(data=image.data.copy()), name)
+        keywords |= {"data": data, "gamma": 0.5, "contrast_limits": (0, float(data.max()))}
+        if isinstance(self.made.found, Pupil):
+            keywords["metadata"]["zernike"] = self.made.found.zernike
+        if target is not None:  # Hidden, as it would cover its image.
+            keywords |= target.placement(data.shape) | {"visible": False}
         if self._sources is not None and self._sources[0] is not self.points.layer:
             self._sources[0].visible = False  # The rings would cover the run that follows.
         layer = self._keeping_selection(self._viewer.add_image, keywords)
-        self.message.say("\n".join([*made.notes, f"Added the layer “{layer.name}”."]))
+        self.message.say(f"{_description(self.made)}\nAdded the layer “{layer.name}”.")
 
     def _keeping_selection(self, add: Any, keywords: dict[str, Any]) -> Any:
         selection = self._viewer.layers.selection

@@ -1,19 +1,21 @@
 """Pictures of a PSF inside the dock."""
 
+from typing import Any
+
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QRectF
 
+from ...psf import widths
 from ...psf.origin import peak_index
 from ...psf.sources import box_around
 from ..plots.canvas import GUIDE_COLOUR
-from .making import Made
 
 _GAMMA = 0.4  # Brings out the rings.
 _WIDTHS_SHOWN = 6
 
 
-class Preview(pg.GraphicsLayoutWidget):
+class PsfView(pg.GraphicsLayoutWidget):
     """The focal plane, the axial section of a stack, and a retrieved wavefront."""
 
     def __init__(self) -> None:
@@ -38,24 +40,24 @@ class Preview(pg.GraphicsLayoutWidget):
             pane.addItem(self.pictures[title])
             pane.hide()
 
-    def display(self, made: Made | None) -> None:
+    def display(self, psf: np.ndarray | None, spacing: Any = None, pupil: Any = None) -> None:
         for pane in self._panes.values():
             if pane.isVisible():
                 self.ci.layout.removeItem(pane)
                 pane.hide()
-        if made is None:
+        if psf is None:
             return
-        psf, peak = made.psf, np.array(peak_index(made.psf))
-        reach = np.nan_to_num(_WIDTHS_SHOWN * np.array(made.widths), nan=max(psf.shape))
+        peak = np.array(peak_index(psf))
+        reach = np.nan_to_num(_WIDTHS_SHOWN * np.array(widths(psf)), nan=max(psf.shape))
         box = box_around(peak, reach.astype(int), psf.shape)
-        spacing = made.request.spacing or (1.0,) * psf.ndim
+        spacing = spacing or (1.0,) * psf.ndim
         sections = {"xy": ((*peak[:-2], *box[-2:]), spacing[-2:])}
         if psf.ndim == 3:
             sections["xz"] = ((box[0], peak[1], box[2]), spacing[::2])
         for title, (section, pixel) in sections.items():
             self._draw(title, (psf[section] / psf[tuple(peak)]) ** _GAMMA, pixel, (0, 1))
-        if made.pupil is not None:
-            wavefront = np.where(made.pupil.amplitude > 0, made.pupil.wavefront, np.nan)
+        if pupil is not None:
+            wavefront = np.where(pupil.amplitude > 0, pupil.wavefront, np.nan)
             limit = float(np.nanpercentile(np.abs(wavefront), 98)) or 1.0
             self._draw("wavefront", wavefront, (1, 1), (-limit, limit))
 

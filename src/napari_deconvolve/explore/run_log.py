@@ -6,17 +6,17 @@ import math
 import numpy as np
 
 from ..results import Result, Trial
-from .request import Request
+from .inputs import Inputs
 from .snapshots import Snapshots
 
 
-class Record:
+class RunLog:
     """Written by the worker while the window reads it, so lists only grow or are replaced.
 
     Attributes
     ----------
     asked
-        What the form said. It differs from `request` for a run derived from another.
+        What the form said. It differs from `inputs` for a run derived from another.
     moment
         For such a run, where it branched off, in words.
     result
@@ -25,8 +25,8 @@ class Record:
         False for a run in tiles, which would take too long to compute again at a click.
     """
 
-    def __init__(self, name: str, request: Request) -> None:
-        self.name, self.request, self.asked = name, request, request
+    def __init__(self, name: str, inputs: Inputs) -> None:
+        self.name, self.inputs, self.asked = name, inputs, inputs
         self.moment = ""
         self.trials: list[Trial] = []
         self.snapshots = Snapshots()
@@ -37,7 +37,7 @@ class Record:
         self.tile: tuple[int, ...] | None = None
         self._columns: dict[str, list[float]] = {"iteration": []}
 
-    def note(self, iteration: int, figures: dict[str, float]) -> None:
+    def note(self, iteration: int, metrics: dict[str, float]) -> None:
         """Add one iteration. A solve that starts anew replaces the one before."""
         done = self._columns["iteration"]
         if done and iteration <= done[-1]:
@@ -45,10 +45,10 @@ class Record:
             self.snapshots.clear()
         columns = self._columns
         count = len(columns["iteration"])
-        for name in (columns.keys() | figures.keys()) - {"iteration"}:
+        for name in (columns.keys() | metrics.keys()) - {"iteration"}:
             if name not in columns:
                 columns[name] = [math.nan] * count
-            columns[name].append(figures.get(name, math.nan))
+            columns[name].append(metrics.get(name, math.nan))
         columns["iteration"].append(iteration)  # last: the reader goes by its length
 
     def finish(self, result: Result, *, single: bool) -> None:
@@ -62,8 +62,8 @@ class Record:
             self.snapshots.clear()
         self.searching = False
 
-    def curves(self) -> dict[str, np.ndarray]:
-        """Return each figure against ``iteration``; nothing before the first."""
+    def history(self) -> dict[str, np.ndarray]:
+        """Return each metric against ``iteration``; nothing before the first."""
         columns = self._columns
         count = len(columns["iteration"])
         pairs = columns.copy().items() if count else ()
@@ -71,16 +71,16 @@ class Record:
 
     def iteration_at(self, position: float, against: str) -> int | None:
         """Return the iteration nearest to a position on the axis of iterations or seconds."""
-        curves = self.curves()
-        if not curves:
+        history = self.history()
+        if not history:
             return None
-        return int(curves["iteration"][np.argmin(abs(curves[against] - position))])
+        return int(history["iteration"][np.argmin(abs(history[against] - position))])
 
-    def up_to(self, iteration: int) -> "Record":
-        """Return the record that a run of exactly so many iterations would have left."""
+    def up_to(self, iteration: int) -> "RunLog":
+        """Return the log that a run of exactly so many iterations would have left."""
         assert self.result is not None
-        settings = self.result.settings.replace(iterations=iteration, stop=None)
-        short = Record(f"{self.name} at {iteration}", self.request.resolved(settings))
+        inputs = self.inputs.repeating(self.result, iterations=iteration, stop=None)
+        short = RunLog(f"{self.name} at {iteration}", inputs)
         short._columns = {name: values[:iteration] for name, values in self._columns.items()}
         short.noise_matches, short.asked = self.noise_matches, self.asked
         short.moment = f"at iteration {iteration}"
@@ -89,24 +89,24 @@ class Record:
             iterations=iteration,
             stop_reason=f"Went back to iteration {iteration:,}.",
             history={name: values[:iteration] for name, values in self.result.history.items()},
-            settings=settings,
+            settings=inputs.settings,
         )
         return short
 
-    def at_beta(self, beta: float) -> "Record":
-        """Return the record, still empty, of this run with another weight."""
+    def at_beta(self, beta: float) -> "RunLog":
+        """Return the log, still empty, of this run with another weight."""
         assert self.result is not None
         asked = self.asked.settings
         limits = {"iterations": asked.iterations, "stop": asked.stop, "tolerance": asked.tolerance}
-        settings = self.result.settings.replace(beta=beta, **limits)
-        other = Record(f"{self.name} at β = {beta:.3g}", self.request.resolved(settings))
+        inputs = self.inputs.repeating(self.result, beta=beta, **limits)
+        other = RunLog(f"{self.name} at β = {beta:.3g}", inputs)
         other.asked, other.moment = self.asked, f"at β = {beta:.3g}"
         return other
 
     @property
     def chosen_iteration(self) -> int | None:
         """The iteration that a stopping rule chose, if one did."""
-        asked = self.request.settings
+        asked = self.inputs.settings
         by_count = asked.iterations is not None and asked.stop is None
         return None if self.result is None or by_count else self.result.iterations
 
