@@ -146,7 +146,7 @@ def test_resources_may_change_on_resuming(cli, night):
 
 def test_one_bad_file_does_not_stop_the_others(cli, night):
     Path("night/frame1.fits").write_bytes(Path("night/frame1.fits").read_bytes()[:4000])
-    nd.write("night/frame2.fits", np.ones(30), overwrite=True)
+    nd.write("night/frame2.fits", np.full((30, 30), np.nan), overwrite=True)
     said = cli(BATCH, "out gone.fits", status=1)
     assert "5 images: 2 done, 3 failed." in said.out
     failures = [line for line in said.err.splitlines() if line.startswith("Failed")]

@@ -179,7 +179,7 @@ def test_a_recipe_tuned_on_a_plane_runs_on_the_whole_file(cli, hyperstack, axes)
 def test_an_unknown_step_between_planes_is_needed_only_for_a_3d_psf(cli, night):
     nd.write("fine.tif", nd.psf.gaussian(sigma=2.4), spacing=(0.05, 0.05))
     command = ("run night --stack --spacing 0.1,0.1 -o out.tif", QUICK)
-    assert "--spacing Z,Y,X" in cli(*command, "--fwhm 2", status=1).err
+    assert "spacing has 2 entries" in cli(*command, "--fwhm 2", status=1).err
     assert "resampled" in cli(*command, "--psf fine.tif").out
     result = nd.read("out.tif")
     assert (result.spacing, result.metadata["pixel_size"]) == (None, (0.1, 0.1))

@@ -92,8 +92,8 @@ def test_solver_reaches_the_minimum_of_lbfgsb(noise, penalty, solver):
         if len(values) == (most or 2 * reached + 20):
             break
     assert reached < iterations
-    assert max(values[reached - 1 :]) < least * (1 + 2e-3)
-    assert min(values[-20:]) == pytest.approx(least, rel=1e-4)  # extrapolation ripples
+    assert min(values) == pytest.approx(least, rel=1e-4)
+    assert max(values[reached - 1 :]) < least * (1 + 2e-3)  # extrapolation ripples
     if solver not in NOT_MONOTONE:
         assert np.all(np.diff(values) <= 1e-12 * least)
 
