@@ -15,14 +15,22 @@ from . import validation
 from .choices import METHODS
 from .errors import InputError
 
-ARRAY_FIELDS = ("variance", "prior", "background", "mask", "support", "initial", "truth")
+CAMERA_MAPS = ("gain", "offset", "read_noise")
+ARRAY_FIELDS = (
+    *("variance", "prior", "background", "mask", "support", "initial", "truth"),
+    *CAMERA_MAPS,
+)
 
 HELP = {
     "method": "The algorithm. Automatic needs no tuning.",
+    "sources": "Fit stars, beads and spots apart from the extended light, if there are any.",
+    "source_width": "Full width at half maximum, in pixels, at which point sources are drawn.",
+    "smoothness": "Weight of the penalty on the extended light; larger is smoother.",
+    "pedestal": "A level above offset and background, in image units, that stays in the result.",
     "acceleration": "A way to reach the same image in fewer iterations.",
     "exponent": "Power of each correction: 2 by default, or 1 with a line search.",
     "noise": "The noise model; by default the method's own.",
-    "variance": "Variance of Gaussian noise, in image units squared; estimated if absent.",
+    "variance": "Variance of the noise, in image units squared, or a map; estimated if absent.",
     "keep_flux": "Rescale each ISRA estimate to the flux of the data.",
     "penalty": "A preference for smooth images that keeps the noise down.",
     "beta": "Weight of the penalty, or a rule that finds it.",
@@ -33,9 +41,12 @@ HELP = {
     "tolerance": "Relative change of the objective that counts as converged.",
     "spectra": "Power spectra (signal, noise) for the Wiener filter; estimated if absent.",
     "background": "Sky or haze above the offset, in image units, or auto.",
-    "gain": "Photons for each image unit, or auto.",
-    "offset": "The value that the camera reports for no light, in image units.",
-    "read_noise": "The camera's read noise, in electrons r.m.s.",
+    "gain": "Photons for each image unit, a map of them, or auto.",
+    "offset": "The value that the camera reports for no light, in image units, or a map.",
+    "read_noise": "The camera's read noise, in electrons r.m.s., or a map.",
+    "mean_gain": "With a gain map, the gain of the result's units; by default the map's mean.",
+    "noise_curve": "The noise at each level: auto measures it, camera takes it from the settings.",
+    "find_defects": "Ignore hot and dead pixels, cosmic rays, bad rows, blank borders, saturation.",
     "mask": "Pixels to ignore: true where bad.",
     "saturation": "Pixels at or above this raw value are ignored; auto looks for the level.",
     "support": "True where the object may be non-zero.",
@@ -72,6 +83,10 @@ class Settings:
     """
 
     method: str = "auto"
+    sources: bool | None = None
+    source_width: float | None = None
+    smoothness: float | None = None
+    pedestal: float | None = None
     acceleration: str | None = None
     exponent: float | None = None
     noise: str | None = None
@@ -86,9 +101,12 @@ class Settings:
     tolerance: float | None = None
     spectra: tuple[Any, Any] | None = None
     background: Any = 0.0
-    gain: float | str = 1.0
-    offset: float = 0.0
-    read_noise: float = 0.0
+    gain: Any = 1.0
+    offset: Any = 0.0
+    read_noise: Any = 0.0
+    mean_gain: float | None = None
+    noise_curve: str | tuple[float, ...] | None = None
+    find_defects: bool | None = None
     mask: Any = None
     saturation: float | str | None = None
     support: Any = None
@@ -144,6 +162,36 @@ class Settings:
         return tuple(name for name in _DEFAULTS if name not in idle)
 
     @property
+    def automatic(self) -> bool:
+        """Whether Automatic's own method runs: nothing was chosen that belongs to another."""
+        if self.method != "auto":
+            return self.method == "two-channel"
+        if self.acceleration or self.penalty or self.noise or self.stop not in (None, "auto"):
+            return False
+        tuned = any(getattr(self, name) is not None for name in validation.AUTOMATIC_FIELDS)
+        return tuned or self.open_ended
+
+    @property
+    def finds_defects(self) -> bool:
+        """Whether flaws are searched for and ignored."""
+        return self.automatic if self.find_defects is None else self.find_defects
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether gain, offset or read noise is given for each pixel."""
+        return any(hasattr(getattr(self, name), "shape") for name in CAMERA_MAPS)
+
+    @property
+    def seeks_discrepancy(self) -> bool:
+        """Whether the discrepancy decides the stop or beta."""
+        return any(str(rule).startswith("discrepancy") for rule in (self.stop, self.beta))
+
+    @property
+    def needs_noise(self) -> bool:
+        """Whether the pixels of the result depend on `noise_curve`."""
+        return self.automatic or self.seeks_discrepancy or self.penalty == "curvature"
+
+    @property
     def noise_model(self) -> str:
         """The noise model in force: the chosen one, or the method's own."""
         return self.noise or METHODS[self.method].noises[0]
@@ -177,13 +225,16 @@ class Settings:
     def open_camera(self) -> tuple[str, ...]:
         """The camera settings that remain to be measured on the image."""
         names = ("saturation", "gain", "background")
-        return tuple(name for name in names if isinstance(getattr(self, name), str))
+        unknown = tuple(name for name in names if isinstance(getattr(self, name), str))
+        measures = self.noise_curve == "auto" or (self.noise_curve is None and self.needs_noise)
+        return (*unknown, "noise_curve") if measures else unknown
 
     @property
     def leaves_choices(self) -> bool:
         """Whether two runs with these settings could treat the same pixels differently."""
         idle = validation.idle_fields(self)
-        scaled = any(n not in idle and getattr(self, n) is None for n in ("delta", "variance"))
+        scaled = "delta" not in idle and self.delta is None
+        scaled |= self.noise_model == "gaussian" and self.variance is None
         return scaled or self.searches or bool(self.open_camera)
 
     def _values(self) -> dict[str, Any]:

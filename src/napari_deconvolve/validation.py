@@ -26,6 +26,9 @@ _TABLES: dict[str, Mapping[str, Choice]] = {
     "beta": BETAS,
 }
 
+# The controls of Automatic's own method.
+AUTOMATIC_FIELDS = ("sources", "source_width", "smoothness", "pedestal")
+
 
 def clean(name: str, value: Any) -> Any:
     """Return the value of one field in its standard form, or refuse it."""
@@ -47,8 +50,22 @@ def idle_fields(settings: Settings) -> dict[str, str]:
                     used.add(field)
     if settings.converges:
         used.add("tolerance")
+    if settings.automatic:
+        used.add("variance")
     for field in users.keys() - used:
         idle[field] = f"it is used only with {' or '.join(users[field])}"
+    chose = settings.acceleration or settings.penalty or settings.noise
+    if (
+        chose
+        or settings.stop not in (None, "auto")
+        or not (settings.automatic or settings.method == "auto")
+    ):
+        why = "it belongs to Automatic, with no acceleration, penalty, noise model or stopping rule"
+        idle |= dict.fromkeys(AUTOMATIC_FIELDS, why)
+    elif settings.sources is False:
+        idle["source_width"] = "no point sources are fitted"
+    if not hasattr(settings.gain, "shape"):
+        idle["mean_gain"] = "it is used only with a map of the gain"
 
     name = f"method={settings.method!r}"
     if not method.accelerations:
@@ -99,7 +116,14 @@ def check_combination(settings: Settings) -> None:
             f"beta={settings.beta!r} compares converged results, which stop={settings.stop!r} "
             "would cut short. Leave stop out, or give beta as a number."
         )
-    if settings.variance is not None and settings.read_noise:
+    if isinstance(settings.gain, str) and settings.has_maps:
+        raise InputError(
+            "The gain cannot be estimated beside a map of the offset or the read noise. "
+            "Give the gain from the same calibration."
+        )
+    if settings.automatic and "variance" in given and settings.noise_curve not in (None, "camera"):
+        raise InputError("variance and noise_curve both describe the noise. Leave one of them out.")
+    if settings.variance is not None and "read_noise" in given:
         raise InputError(
             "variance already describes all of the noise, so read_noise would have no effect. "
             "Add the read noise to variance, and leave read_noise out."
@@ -222,6 +246,22 @@ def _spectra(name: str, value: Any) -> tuple[Any, Any]:
     return signal, noise
 
 
+def _noise_curve(name: str, value: Any) -> str | tuple[float, ...]:
+    if isinstance(value, str):
+        return _word(name, value, words=("auto", "camera"))
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if not (isinstance(value, list | tuple) and len(value) == 4):
+        wanted = "'auto', 'camera', or four numbers: slope, intercept, floor and correlation"
+        raise _refusal(name, _scalar(value), wanted)
+    slope, intercept, floor, correlation = value
+    return (
+        _number(f"{name}'s slope", slope, least=0),
+        _number(f"{name}'s intercept", intercept),
+        _positive(f"{name}'s floor", floor),
+        _positive(f"{name}'s correlation", correlation),
+    )
+
+
 _positive = partial(_number, positive=True)
 
 _CLEANERS: dict[str, Callable[[str, Any], Any]] = {
@@ -236,9 +276,16 @@ _CLEANERS: dict[str, Callable[[str, Any], Any]] = {
     "tolerance": _positive,
     "spectra": _spectra,
     "background": partial(_level_or_array, words=("auto",)),
-    "gain": partial(_positive, words=("auto",)),
-    "offset": _number,
-    "read_noise": partial(_number, least=0),
+    "gain": partial(_level_or_array, positive=True, words=("auto",)),
+    "offset": _level_or_array,
+    "read_noise": partial(_level_or_array, least=0),
+    "mean_gain": _positive,
+    "noise_curve": _noise_curve,
+    "find_defects": _flag,
+    "sources": _flag,
+    "source_width": partial(_number, least=0.5, most=100),
+    "smoothness": partial(_number, least=0),
+    "pedestal": _number,
     "mask": _array,
     "saturation": partial(_number, words=("auto",)),
     "support": _array,

@@ -37,7 +37,8 @@ def background_of(image, psf=G, **known):
 
 
 def notes_on(image, psf=G, **known):
-    return " ".join(calibrate(image, psf, Settings(**known)).notes)
+    named = {"method": "rl", "gain": 1} | known
+    return " ".join(calibrate(image, psf, Settings(**named)).notes)
 
 
 @pytest.mark.parametrize("told", [True, False], ids=["told", "untold"])
@@ -101,9 +102,10 @@ def test_a_constant_image_has_no_gain():
     image = np.full((32, 32), 7)
     with pytest.raises(InputError, match="gain cannot be estimated"):
         estimate_gain(image, G, Settings())
-    found = calibrate(image, G, Settings(gain="auto", background="auto", saturation="auto"))
+    unknown = dict.fromkeys(("gain", "background", "saturation"), "auto")
+    found = calibrate(image, G, Settings(method="rl", **unknown))
     assert found.choices == {"gain": 1, "background": 7, "saturation": None}
-    assert found.settings == Settings(**found.choices)
+    assert found.settings == Settings(method="rl", **found.choices)
     assert "A gain of 1 is used" in " ".join(found.notes)
 
 
@@ -181,14 +183,14 @@ def test_clean_data_draws_no_note(size, peak):
 @pytest.mark.parametrize(
     ("camera", "told", "remedy"),
     [
-        ({"gain": 0.4}, {}, "times what gain, offset and read noise predict.*set gain to auto"),
+        ({"gain": 0.4}, {}, "times what gain, offset and read noise.*set noise_curve to auto"),
         ({"read_noise": 30}, {}, r"read noise of about (2[7-9]|3[0-2])\b.* would fit"),
         ({"offset": 1000}, {}, r"offset of about (9[5-9]\d|10[0-4]\d)\b.* would fit"),
         ({}, {"method": "isra", "variance": 10}, "times what variance says"),
     ],
 )
 def test_wrong_settings_are_noted_with_a_remedy(camera, told, remedy):
-    found = calibrate(record(CLOUDS, **camera), G, Settings(**told))
+    found = calibrate(record(CLOUDS, **camera), G, Settings(**{"method": "rl", "gain": 1} | told))
     assert not found.noise_matches
     assert re.search(remedy, found.notes[-1])
 
@@ -198,7 +200,7 @@ def test_resampled_compressed_and_noise_free_data_is_noted():
     compressed = io.BytesIO()
     Image.fromarray(image.astype(np.uint8)).save(compressed, "jpeg", quality=40)
     assert "correlated" in notes_on(ndimage.shift(image, 0.3, order=1, mode="nearest"))
-    assert not calibrate(np.asarray(Image.open(compressed)), G, Settings()).noise_matches
+    assert "means nothing" in notes_on(np.asarray(Image.open(compressed)))
     assert "next to no noise" in notes_on(CLOUDS)
 
 

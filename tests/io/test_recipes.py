@@ -76,7 +76,7 @@ def array(**entry):
         ('{"format_version": 1}', "no settings"),
         ('{"format_version": 1, "settings": {"gain": 1, "gain": 2}}', "'gain' twice"),
         ('{"format_version": 1, "settings": {"gain": NaN}}', "gain cannot be"),
-        ('{"format_version": 1, "settings": {"gain": {"a": 1}}}', "gain cannot be"),
+        ('{"format_version": 1, "settings": {"delta": {"a": 1}}}', "delta cannot be"),
         ('{"format_version": 1, "settings": {"gain": "__import__(1)"}}', "gain cannot be"),
         ('{"format_version": 1,\n "settings": {"ga', "truncated or not JSON.*line 2"),
         ("", "truncated or not JSON"),

@@ -4,29 +4,48 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.camera import valid_pixels
+from ..model.camera import bad_pixels, mean_gain, read_lift, signal, valid_pixels
 from ..notes import Note, Remedy
 from ..settings import Settings
 from .background import fit_background, floor_of
-from .gain import best_point, excess_noise, fit_gain, is_photon_noise
-from .noise_level import NoiseLevel, noise_of
+from .defects import Defects, counted, find_defects
+from .gain import fit_gain, is_photon_noise
+from .noise_choice import NoiseChoice, choose_noise
+from .noise_curve import check_size_of_values, measure_curve
+from .noise_level import noise_of
 from .patches import quantile, sample_patches
 from .saturation import find_saturation
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The resolved settings, the `choices` that were filled in for them, and what was noticed."""
+    """What `calibrate` found.
+
+    Attributes
+    ----------
+    settings, choices
+        The resolved settings, and the values that were filled in for them.
+    masked
+        `settings` with the defects in their mask: what to solve with. The defects belong to one
+        frame, so they are no choice.
+    noise_matches
+        Whether a discrepancy of 1 is the right target.
+    defects
+        None unless they were searched for.
+    """
 
     settings: Settings
     choices: dict[str, Any]
+    masked: Settings
     notes: tuple[Note, ...]
     noise_matches: bool
+    defects: Defects | None
 
 
 class Estimated(NamedTuple):
@@ -37,25 +56,41 @@ class Estimated(NamedTuple):
 
 
 def calibrate(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> Calibration:
-    """Resolve the "auto" camera settings for one frame, and note what contradicts the others."""
-    frame = _Frame(image, psf, settings, thorough=settings.gain == "auto")
+    """Resolve the open camera settings for one frame, and note what contradicts the others."""
+    defects = find_defects(image, psf, settings) if settings.finds_defects else None
+    masked = _without(defects, image, settings)
+    frame = _Frame(image, psf, masked, thorough="gain" in settings.open_camera)
     no_gain = Estimated(1.0, Note("no-gain", f"{_NO_GAIN} A gain of 1 is used.", warning=True))
-    estimators = {
-        "saturation": frame.saturation,
-        "gain": lambda: frame.gain() or no_gain,
-        "background": frame.background,
-    }
-    found = {name: estimators[name]() for name in settings.open_camera}
+    estimators = {"gain": lambda: frame.gain() or no_gain, "background": frame.background}
+    if defects is None:
+        estimators["saturation"] = frame.saturation
+    found = {name: estimators[name]() for name in settings.open_camera if name in estimators}
     choices = {name: estimated.value for name, estimated in found.items()}
+    if defects is not None and defects.saturation != settings.saturation:
+        choices["saturation"] = defects.saturation
+    noise = frame.noise_choice(choices.get("gain"))
+    if noise.curve != settings.noise_curve:
+        choices["noise_curve"] = noise.curve
     settings = settings.replace(**choices)
-    mismatch = _noise_mismatch(frame.noise, settings) if frame.noise else None
     notes = (
-        None if "saturation" in found else frame.unmasked_saturation(),
+        None if defects or "saturation" in found else frame.unmasked_saturation(),
         *(estimated.note for estimated in found.values()),
-        None if "background" in found else frame.pedestal(),
-        mismatch,
+        None if settings.automatic or "background" in found else frame.pedestal(),
+        *bad_pixels(image, settings.replace(saturation=None) if defects else settings)[1],
+        counted(defects.labels) if defects else None,
+        noise.note,
     )
-    return Calibration(settings, choices, tuple(filter(None, notes)), not mismatch)
+    masked = masked.replace(**choices)
+    return Calibration(
+        settings, choices, masked, tuple(filter(None, notes)), noise.matches, defects
+    )
+
+
+def _without(defects: Defects | None, image: np.ndarray, settings: Settings) -> Settings:
+    """Add the defects to the settings' mask."""
+    if defects is None or not defects.labels.any():
+        return settings
+    return settings.replace(mask=defects.mask | bad_pixels(image, settings)[0])
 
 
 def estimate_gain(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> Estimated:
@@ -88,13 +123,21 @@ class _Frame:
         self, image: Any, psf: np.ndarray | None, settings: Settings, *, thorough: bool = False
     ) -> None:
         raw = np.asarray(image)
-        self.image = raw.astype(np.uint8) if raw.dtype == bool else raw
-        self.settings = settings
+        self.image = raw = raw.astype(np.uint8) if raw.dtype == bool else raw
+        self.psf, self.settings, self.has_maps = psf, settings, settings.has_maps
         self.valid, _ = valid_pixels(image, settings)
-        _check_size_of_values(self.image, self.valid)
+        check_size_of_values(raw, self.valid)
+        if self.has_maps:  # Measure on the frame of an even camera.
+            gain = mean_gain(settings)
+            read_noise = math.sqrt(gain * np.mean(read_lift(settings, raw.shape)))
+            self.image = signal(raw, settings)
+            self.settings = settings.replace(
+                gain=gain, offset=0, read_noise=read_noise, mean_gain=None
+            )
         self.patches = sample_patches(self.image, psf, self.valid, thorough=False)
         self.noise = noise_of(self.patches) if self.patches else None
-        self.clipped = find_saturation(self.image, self.valid, self.noise)
+        variance = self.noise.variance if self.noise and not self.noise.upper_bound else None
+        self.clipped = find_saturation(raw, self.valid, variance)
         patches = self.patches
         if thorough and not (self.noise and self.noise.correlation):  # else it stays rough
             patches = sample_patches(self.image, psf, self.valid, thorough=True)
@@ -102,6 +145,19 @@ class _Frame:
             patches = patches.below(self.clipped[0])
         if patches and patches is not self.patches:
             self.noise = noise_of(patches)
+
+    def noise_choice(self, estimated_gain: float | None) -> NoiseChoice:
+        settings, valid = self.settings, self.valid
+        is_known = estimated_gain is None and "gain" in settings.stated()
+        if estimated_gain is not None:
+            settings = settings.replace(gain=estimated_gain)
+        if self.has_maps and settings.noise_curve is None and settings.needs_noise:
+            settings = settings.replace(noise_curve="camera")
+        if self.clipped and not self.has_maps:
+            valid = (self.image < self.clipped[0]) & (True if valid is None else valid)
+        pixels = self.patches.pixels if self.patches else np.zeros(1)
+        measure = partial(measure_curve, self.image, self.psf, valid)
+        return choose_noise(pixels, self.noise, measure, settings, gain_is_known=is_known)
 
     def saturation(self) -> Estimated:
         if self.clipped is None:
@@ -167,65 +223,6 @@ class _Frame:
             "pedestal",
             f"Constant background: about {floor:.4g}, of which offset and background explain "
             f"{given:.4g}. The rest is treated as part of the object, which can leave dark rings "
-            "around bright spots. Set the camera's offset, or background to 'auto'.",
+            "around bright spots. Set the camera's offset, or background to auto.",
             Remedy("Allow for the background", {"background": "auto"}),
         )
-
-
-def _check_size_of_values(image: np.ndarray, valid: np.ndarray | None) -> None:
-    """Refuse values whose squares do not fit a float."""
-    if image.dtype.kind == "f" and image.itemsize > 4:
-        values = image if valid is None else image[valid]
-        largest = max(values.max(), -values.min())
-        if largest and not 1e-120 < largest < 1e120:
-            raise InputError(
-                f"The image's values (up to {largest:.3g}) cannot be computed with. "
-                "Rescale the image, and mask any placeholder values."
-            )
-
-
-def _noise_mismatch(noise: NoiseLevel, settings: Settings) -> Note | None:
-    """A note if the noise is plainly not what the settings say."""
-    consequence = "A discrepancy of 1 means nothing for this image."
-    if noise.correlation:
-        text = (
-            f"The noise of neighbouring pixels is correlated (about {noise.correlation:.2f}), as "
-            f"after resampling, compression or filtering. {consequence}"
-        )
-        return Note("correlated-noise", text, warning=True)
-    if settings.noise_model == "gaussian":
-        if settings.variance is None or np.ndim(settings.variance):
-            return None
-        ratio, source = excess_noise(noise, settings.variance), "variance says"
-        advice = "Leave variance out to have it estimated."
-        remedy = Remedy("Estimate the variance", {"variance": None})
-    else:
-        gain, signal = float(settings.gain), np.maximum(noise.samples.level - settings.offset, 0)
-        ratio = excess_noise(noise, signal / gain + (settings.read_noise / gain) ** 2)
-        source = "gain, offset and read noise predict"
-        advice, remedy = _camera_remedy(noise, settings)
-    if ratio == 1:
-        return None
-    if ratio < 1e-3 and noise.upper_bound:
-        text = f"The image shows next to no noise, as if simulated or smoothed. {consequence}"
-        return Note("no-noise", text, warning=True)
-    size = "far above" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):g} times"
-    text = f"The noise variance is {size} what {source}. {consequence} {advice}"
-    return Note("noise-mismatch", text, remedy)
-
-
-def _camera_remedy(noise: NoiseLevel, settings: Settings) -> tuple[str, Remedy]:
-    """Name the setting that the measured noise line contradicts."""
-    gain = float(settings.gain)
-    if not noise.slope or abs(noise.slope * gain - 1) > 0.1 + 2 * noise.slope_error * gain:
-        advice = "Give the camera's gain and offset, or set gain to auto."
-        return advice, Remedy("Estimate the gain", {"gain": "auto"})
-    level, variance = best_point(noise)
-    dark = variance - (level - settings.offset) / gain  # the variance without light
-    if dark * gain**2 > settings.read_noise**2:
-        read = float(f"{gain * math.sqrt(dark):.3g}")
-        advice = f"A read noise of about {read:g} would fit; a subtracted sky has the same effect."
-        return advice, Remedy(f"Set the read noise to {read:g}", {"read_noise": read})
-    offset = float(f"{level - variance * gain + settings.read_noise**2 / gain:.4g}")
-    advice = f"An offset of about {offset:g} would fit."
-    return advice, Remedy(f"Set the offset to {offset:g}", {"offset": offset})

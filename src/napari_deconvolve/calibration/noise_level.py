@@ -83,18 +83,26 @@ def measure_noise(
     return None if patches is None else noise_of(patches)
 
 
-def noise_of(patches: Patches) -> NoiseLevel | None:
-    """Measure the noise in a sample of patches."""
-    pixels = patches.pixels[_ordinary(patches.pixels)]
+def noise_of(patches: Patches, spectrum: np.ndarray | None = None) -> NoiseLevel | None:
+    """Measure the noise in a sample of patches.
+
+    `spectrum` is the noise's power in each component over its variance, if that is known.
+    """
+    pixels = patches.pixels[ordinary(patches.pixels)]
     if len(pixels) < _FEWEST_PATCHES:
         return None
     # Fourth powers of the data arise below, so work near 1.
     origin, unit = float(pixels.min()), float(np.ptp(pixels))
     pixels = (pixels - origin) / unit
     power = (pixels @ patches.basis) ** 2 + 1e-30
+    if spectrum is not None:
+        transfer = patches.transfer / spectrum
+        order = np.argsort(transfer)
+        power = (power / spectrum)[:, order]
+        patches = replace(patches, basis=patches.basis[:, order], transfer=transfer[order])
     line = _noise_line(pixels, power, patches)
     correlation, whole = 0.0, 1.0
-    if len(pixels) > 0.3 * len(patches.pixels):
+    if spectrum is None and len(pixels) > 0.3 * len(patches.pixels):
         correlation, whole = _colour(power / line.variance(pixels.mean(axis=1))[:, None], patches)
     scale = whole * unit**2
     samples = line.samples
@@ -146,7 +154,7 @@ def _noise_line(pixels: np.ndarray, power: np.ndarray, patches: Patches) -> Nois
     return line
 
 
-def _ordinary(pixels: np.ndarray) -> np.ndarray:
+def ordinary(pixels: np.ndarray) -> np.ndarray:
     """False for patches that are constant, such as padding, or hold one hot or dead pixel."""
     ranked = np.sort(pixels, axis=1)
     low, next_low, next_high, high = ranked[:, [0, 1, -2, -1]].T

@@ -26,6 +26,7 @@ class Patches:
     transfer: np.ndarray  # (components,): the share of a white object's power that each keeps
     smoothness: np.ndarray  # (components, axes): each one's correlation between neighbours
     overlap: float  # how many patches hold the same information
+    shape: tuple[int, ...]
 
     def below(self, level: float) -> Patches:
         """Only the patches whose pixels are all below `level`."""
@@ -33,17 +34,22 @@ class Patches:
 
 
 def sample_patches(
-    image: np.ndarray, psf: np.ndarray | None, valid: np.ndarray | None, *, thorough: bool
+    image: np.ndarray,
+    psf: np.ndarray | None,
+    valid: np.ndarray | None,
+    *,
+    thorough: bool,
+    most: int | None = None,
 ) -> Patches | None:
     """Cut evenly spread patches without a bad pixel; None if there are none."""
     # Larger patches tell frequencies apart better; smaller ones fit between scattered bad pixels.
-    most, sides = (20_000, (10, 4, 2)) if thorough else (400, (8, 4, 2))
+    usual, sides = (20_000, (10, 4, 2)) if thorough else (400, (8, 4, 2))
     best = None
     for side in sides:
         shape = _patch_shape(image.shape, side)
         if math.prod(shape) < 4:
             break
-        corners, overlap = _corners(image.shape, shape, most)
+        corners, overlap = _corners(image.shape, shape, most or usual)
         pixels = _cut(image, shape, corners).astype(np.float64)
         good = np.isfinite(pixels)
         if valid is not None:
@@ -56,7 +62,7 @@ def sample_patches(
     if best is None:
         return None
     clean, shape, overlap = best
-    return Patches(clean, *_components(psf, shape), overlap)
+    return Patches(clean, *_components(psf, shape), overlap, shape)
 
 
 def thin(counts: list[int], most: float) -> list[int]:
@@ -72,6 +78,12 @@ def quantile(values: np.ndarray, share: float) -> float:
     """The nearest value to a quantile; on small arrays many times faster than NumPy's."""
     rank = int(share * (values.size - 1) + 0.5)
     return float(np.partition(values, rank)[rank])
+
+
+def value_step(sample: np.ndarray) -> float:
+    """The least difference between the values of a sample; 0 if they are all equal."""
+    levels = np.unique(sample).astype(np.float64)
+    return float(np.diff(levels).min()) if len(levels) > 1 else 0.0
 
 
 def _patch_shape(shape: tuple[int, ...], side: int) -> tuple[int, ...]:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any
 
-from .noise_level import NoiseLevel
+import numpy as np
 
 _CEILINGS = {2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)}
 
 
 def find_saturation(
-    image: np.ndarray, valid: np.ndarray | None, noise: NoiseLevel | None
+    image: np.ndarray, valid: np.ndarray | None, variance: Callable[[float], Any] | None
 ) -> tuple[float, int] | None:
-    """Return the saturation level and the number of pixels at it, or None."""
+    """Return the saturation level and the number of pixels at it, or None.
+
+    `variance` gives that of the noise at a level, if it is known.
+    """
     values = image if valid is None else image[valid]
     if values.size < 16:
         return None
@@ -28,11 +32,7 @@ def find_saturation(
         return None
     span = float(top) - levels[0]
     step = np.diff(levels).min()
-    if (
-        noise is None
-        or noise.upper_bound
-        or noise.variance(float(top)) < max(1e-4 * span, step / 2) ** 2
-    ):
+    if variance is None or variance(float(top)) < max(1e-4 * span, step / 2) ** 2:
         found = len(levels) > 32 and _has_sharp_plateau(image == top, rest, float(top), span)
     else:
         # Noise breaks ties, unless the values come in steps and the highest lie close together.

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..notes import Note
-from ..settings import Settings
+from ..settings import CAMERA_MAPS, Settings
+
+_FEWEST_PHOTONS = 0.05  # whose variance a black pixel is given
 
 
 @dataclass(frozen=True)
@@ -52,28 +54,102 @@ def frame_array(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
         ) from None
 
 
+class PixelVariance(NamedTuple):
+    """The variance of each pixel's noise as a function of its `signal`, in image units.
+
+    `intercept` and `floor` may be maps. `correlation` is the noise's power at low frequencies
+    over the variance: 1 for white noise, more after resampling.
+    """
+
+    slope: float
+    intercept: Any
+    floor: Any
+    correlation: float = 1.0
+
+    def __call__(self, signal: Any) -> Any:
+        return np.maximum(self.slope * signal + self.intercept, self.floor)
+
+
+def pixel_variance(settings: Settings, shape: tuple[int, ...]) -> PixelVariance:
+    """Return the noise that the settings describe; they must hold no "auto"."""
+    if isinstance(settings.noise_curve, tuple):
+        slope, intercept, floor, correlation = settings.noise_curve
+        level = 0.0 if settings.has_maps else settings.offset
+        return PixelVariance(slope, intercept + slope * level, floor, correlation)
+    if settings.variance is not None:
+        variance = _map("variance", settings, shape, 1.0)
+        return PixelVariance(0.0, variance, np.maximum(variance, 1e-30))
+    gain = mean_gain(settings)
+    dark = (_map("read_noise", settings, shape, 0.0) / gain) ** 2
+    return PixelVariance(1 / gain, dark, np.maximum(dark, _FEWEST_PHOTONS / gain**2))
+
+
+def mean_gain(settings: Settings) -> float:
+    """Return the photons in one unit of the result."""
+    if not np.ndim(settings.gain):
+        return float(settings.gain)
+    if settings.mean_gain is not None:
+        return settings.mean_gain
+    gain = np.asarray(settings.gain)
+    usable = np.isfinite(gain) & (gain > 0)
+    if not usable.any():
+        raise InputError("The gain map has no positive value. Give photons for each image unit.")
+    return float(gain.mean(where=usable, dtype=np.float64))
+
+
+def with_mean_gain(settings: Settings) -> Settings:
+    """Fix the units of the result before a gain map is cut into tiles."""
+    return settings.replace(mean_gain=mean_gain(settings)) if np.ndim(settings.gain) else settings
+
+
+def signal(image: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return the image less its offset, as a camera of even gain would have recorded it."""
+    raw = np.asarray(image)
+    data = np.subtract(raw, _map("offset", settings, raw.shape, 0.0), dtype=np.float64)
+    if np.ndim(settings.gain):
+        data *= _map("gain", settings, raw.shape, 1.0) / mean_gain(settings)
+    return data
+
+
+def read_lift(settings: Settings, shape: tuple[int, ...]) -> Any:
+    """Return the level, in image units, whose photon noise equals the read noise."""
+    return _map("read_noise", settings, shape, 0.0) ** 2 / mean_gain(settings)
+
+
+def _map(name: str, settings: Settings, shape: tuple[int, ...], fill: float) -> Any:
+    """A setting as a number, or as a finite map. `bad_pixels` has the pixels that were filled."""
+    value = getattr(settings, name)
+    if not np.ndim(value):
+        return value
+    array = frame_array(name, value, shape).astype(np.float64)
+    array[~np.isfinite(array)] = fill
+    return array
+
+
 def expose(image: np.ndarray, settings: Settings) -> Exposure:
     """Apply the camera's settings, which must hold no "auto".
 
     Read noise σ adds σ² to data and background (Staglianò et al. 2011, section 1). Data that is
-    still negative is lifted in the same way, since clipping it would bias faint flux.
+    still negative is lifted in the same way, since clipping it would bias faint flux. With maps,
+    as for an sCMOS camera, each pixel has its own σ.
     """
-    gain = float(settings.gain)
+    gain = mean_gain(settings)
     raw = np.asarray(image)
     background = settings.background
     if np.ndim(background):
         background = frame_array("background", background, raw.shape).astype(np.float64)
-    valid, notes = valid_pixels(image, settings)
+    valid, notes = valid_pixels(image, settings)[0], []
     count = raw.size if valid is None else int(np.count_nonzero(valid))
 
-    data = np.subtract(raw, settings.offset, dtype=np.float64)
+    data = signal(raw, settings)
     if valid is not None:
         data[~valid] = 0
         if np.ndim(background):
             background[~valid] = 0
     where = True if valid is None else valid
-    lift = settings.read_noise**2 / gain
-    shift = max(-min(float(data.min()), float(np.min(background))) - lift, 0.0)
+    lift = read_lift(settings, raw.shape)
+    lowest = (data + lift).min() if np.ndim(lift) else data.min() + lift
+    shift = max(-min(float(lowest), float(np.min(background + lift))), 0.0)
     if shift:
         text = (
             f"The data goes below zero, so {shift:.4g} was added to both it and the background "
@@ -120,9 +196,12 @@ def bad_pixels(image: np.ndarray, settings: Settings) -> tuple[np.ndarray, list[
         reasons["masked"] = frame_array("mask", settings.mask, raw.shape) != 0
     if settings.saturation not in (None, "auto"):
         reasons["saturated"] = raw >= np.float64(settings.saturation)
-    for name in ("background", "variance"):
+    for name in ("background", "variance", *CAMERA_MAPS):
         if np.ndim(value := getattr(settings, name)):
-            reasons[f"without a finite {name}"] = ~np.isfinite(frame_array(name, value, raw.shape))
+            array = frame_array(name, value, raw.shape)
+            reasons[f"without a finite {name.replace('_', ' ')}"] = ~np.isfinite(array)
+            if name == "gain" or (name == "variance" and settings.automatic):
+                reasons[f"without a positive {name}"] = array <= 0
     bad = np.zeros(raw.shape, bool)
     counts = []
     for reason, pixels in reasons.items():

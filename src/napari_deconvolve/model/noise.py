@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..settings import Settings
-from .camera import frame_array
+from .camera import frame_array, mean_gain, pixel_variance, read_lift
 from .problem import Problem
 from .slabs import at_least, dot, part, total
 
@@ -25,6 +25,25 @@ class Noise(ABC):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
         self.weight = problem.photons
+        self.yardstick: tuple[float, float, float] | None = None
+        """(a, b, c) if the discrepancy divides by max(a·m + b, c), the measured variance."""
+
+    def _take_yardstick(self, settings: Settings) -> None:
+        """Put a measured noise curve into working units, times `weight`."""
+        if isinstance(settings.noise_curve, tuple):
+            problem, shape = self.problem, self.problem.data.shape
+            slope, intercept, floor, _ = pixel_variance(settings, shape)
+            lift = float(np.mean(read_lift(settings, shape))) + problem.shift * problem.unit
+            scale = self.weight / problem.unit / problem.unit
+            a, b = slope * problem.unit * scale, (intercept - slope * lift) * scale
+            self.yardstick = a, b, max(floor * scale, 1e-30)
+
+    def _chi_squared(self, rows: slice, blurred: np.ndarray, residual: np.ndarray) -> float:
+        """Return the sum of the squared residuals over the yardstick."""
+        assert self.yardstick is not None
+        a, b, c = self.yardstick
+        variance = at_least(a * blurred + (a * part(self.problem.background, rows) + b), c)
+        return dot(residual, np.divide(residual, variance, out=variance))
 
     @abstractmethod
     def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
@@ -61,6 +80,7 @@ class Poisson(Noise):
         # The transforms leave an error of about this size in the model.
         size = math.sqrt(dot(problem.data, problem.data) / problem.count)
         self._floor = float(np.finfo(problem.dtype).eps) * size or 1e-30
+        self._take_yardstick(settings)
 
     def _model(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
         return at_least(blurred + part(self.problem.background, rows), self._floor)
@@ -86,6 +106,8 @@ class Poisson(Noise):
     def measure(self, rows: slice, blurred: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
         residual, slope, ratio = self._residuals(rows, blurred)
         value = self._divergence(rows, residual, ratio)
+        if self.yardstick:
+            return slope, (value, self._chi_squared(rows, blurred, residual))
         return slope, (value, 2 * value if self._kl_discrepancy else dot(residual, slope))
 
     def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
@@ -110,6 +132,8 @@ class ApproximatePoisson(Poisson):
         residual, relative, ratio = self._residuals(rows, blurred)
         squares = dot(residual, relative)
         slope = self._slope_of(rows, ratio)
+        if self.yardstick:
+            return slope, (squares / 2, self._chi_squared(rows, blurred, residual))
         misfit = 2 * self._divergence(rows, residual, ratio) if self._kl_discrepancy else squares
         return slope, (squares / 2, misfit)
 
@@ -137,7 +161,12 @@ class Gaussian(Noise):
         super().__init__(problem, settings)
         variance = settings.variance
         if variance is None:  # The camera's, at the mean intensity.
-            variance = max(1 - problem.shift, 1e-6) * problem.unit / float(settings.gain)
+            variance = max(1 - problem.shift, 1e-6) * problem.unit / mean_gain(settings)
+            if np.ndim(settings.read_noise):
+                lift = read_lift(settings, problem.data.shape)
+                variance = np.maximum(
+                    variance + (lift - lift.mean()) / mean_gain(settings), 0.01 * variance
+                )
         self._weights = problem.valid
         if np.ndim(variance):
             given = frame_array("variance", variance, problem.data.shape).astype(np.float64)
@@ -151,6 +180,7 @@ class Gaussian(Noise):
             variance = float(np.median(given[np.isfinite(given)]))
             self._weights = (variance / given).astype(problem.dtype)
         self.weight = problem.unit / variance * problem.unit
+        self._take_yardstick(settings)
         weighted = self._weigh(slice(None), problem.data)
         self._projected_data = at_least(problem.blur.adjoint(weighted), 0)
 
@@ -164,6 +194,8 @@ class Gaussian(Noise):
         residual = self._residual(rows, blurred)
         slope = self._weigh(rows, residual)
         squares = dot(residual, slope)
+        if self.yardstick:
+            return slope, (squares / 2, self._chi_squared(rows, blurred, slope))
         return slope, (squares / 2, squares)
 
     def slope(self, rows: slice, blurred: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ def scaled_defaults(problem: Problem, notes: list[Note]) -> dict[str, float]:
     """Choose `variance` and `delta` where they apply and were left out."""
     settings = problem.settings
     choices = delta_for(settings, problem.level * problem.unit) if settings.penalty else {}
-    camera_is_known = settings.gain != 1 or settings.read_noise
+    camera_is_known = settings.has_maps or settings.gain != 1 or settings.read_noise
     if settings.noise_model == "gaussian" and settings.variance is None and not camera_is_known:
         level = measure_noise(problem.data, problem.blur.kernel, problem.valid)
         variance = float(level.variance(1.0)) * problem.unit * problem.unit if level else 0.0

@@ -17,7 +17,7 @@ class Penalty(ABC):
     Methods keep no state, and several threads call them, each for a slab of rows.
     """
 
-    degree = 1
+    degree: float = 1
     """Scaling the object and the parameters by c scales the value by c to this power."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:

@@ -1,0 +1,8 @@
+"""Find what the detector or later processing put into an image, and no light could have.
+
+Every test looks at a small neighbourhood, so a tile finds what its whole frame would.
+"""
+
+from .search import Defects, Kind, counted, find_defects
+
+__all__ = ["Defects", "Kind", "counted", "find_defects"]

@@ -1,0 +1,125 @@
+"""Bad rows and columns, whole or in part: stretches that are too sharp across their length."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...model.slabs import cut
+from .sharpness import REACH, Sigma, bumps, core_sigma, roughness, too_sharp
+
+_LENGTHS = (16, 64)  # of the stretches that are tested; the longer finds fainter lines
+_THRESHOLD = 7.0
+_MOST_LINES = 0.1  # of all stretches; more are a pattern, as of a colour mosaic or a line scan
+
+
+def find_lines(
+    planes: np.ndarray, psf: np.ndarray | None, sigma: Sigma, correlation: float, step: float
+) -> np.ndarray:
+    """Return where bad rows and columns are; `step` is the least difference between values."""
+    bad = np.zeros(planes.shape, bool)
+    for order, across in (((0, 1, 2), (1, 0)), ((0, 2, 1), (0, 1))):
+        rows, width = planes.transpose(order), core_sigma(psf, across)
+        for length in _LENGTHS:
+            if rows.shape[1] > 2 * REACH and rows.shape[2] >= length:
+                _Rows(rows, sigma, length, correlation, step).mark(bad.transpose(order), width)
+    return bad
+
+
+class _Rows:
+    """The search for bad rows in stretches of one length."""
+
+    def __init__(
+        self, planes: np.ndarray, sigma: Sigma, length: int, correlation: float, step: float
+    ) -> None:
+        self._planes, self._sigma, self._length = planes, sigma, length
+        self._averaging = math.sqrt(min(math.sqrt(correlation) / length, 1))
+        self._least_noise = 0.25 * step  # A median moves in whole steps.
+
+    def mark(self, bad: np.ndarray, psf_sigma: float) -> None:
+        plane, row, start, count = self._suspects()
+        found: list[tuple[int, int, int, int, int]] = []
+        for part in cut(len(row), 2048):
+            columns = start[part, None] + np.arange(self._length)
+            profiles = self._profiles(plane[part], row[part], columns)
+            for sign in (1, -1):
+                for bump in bumps(sign * profiles):
+                    noise = self._noise(sign * (bump.beside + bump.excess / 2))
+                    first = row[part] + bump.start - REACH
+                    found += [
+                        (plane[part][i], first[i], bump.width, start[part][i], sign)
+                        for i in np.flatnonzero(too_sharp(bump, noise, psf_sigma, _THRESHOLD))
+                    ]
+        if len(set(found)) > max(_MOST_LINES * count, 8):
+            return
+        for z, first, width, column, sign in sorted(set(found)):
+            rows = slice(first, first + width)
+            if not bad[z, rows, column + self._length // 2].all():
+                bad[z, rows, self._extent(self._planes[z], rows, column, sign)] = True
+        if self._length == _LENGTHS[-1]:
+            self._mark_edges(bad)
+
+    def _noise(self, level: np.ndarray) -> np.ndarray:
+        return np.maximum(1.4 * self._averaging * self._sigma(level), self._least_noise)
+
+    def _suspects(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """The plane, row and start of the stretches whose means stand out, and of how many."""
+        planes, length = self._planes, self._length
+        count = planes.shape[2] // length
+        stretches = planes[..., : count * length].reshape(*planes.shape[:2], count, length)
+        sums = [np.einsum("...i->...", stretches)]
+        if planes.shape[2] % length:
+            sums.append(planes[..., -length:].sum(axis=2, keepdims=True))
+        means = np.concatenate(sums, axis=2) / length
+        starts = np.minimum(np.arange(means.shape[2]) * length, planes.shape[2] - length)
+        plane, row, block = np.nonzero(np.isnan(means))
+        for part in cut(len(row), 1 << 14):  # Stretches with a few gaps still count.
+            z, y, x = plane[part], row[part], block[part]
+            pixels = planes[z[:, None], y[:, None], starts[x, None] + np.arange(length)]
+            known = np.count_nonzero(~np.isnan(pixels), axis=1)
+            means[z, y, x] = np.nansum(pixels, axis=1) / np.where(
+                known > length // 2, known, np.nan
+            )
+        plane, row, block = np.nonzero(np.abs(roughness(means, 1)) > 3.5 * self._noise(means))
+        return plane, row, starts[block], means.size
+
+    def _profiles(self, plane: np.ndarray, row: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The typical profile across each stretch, which a star on it does not change."""
+        rows = row + np.arange(-REACH, REACH + 1)[:, None]
+        inside = rows.clip(0, self._planes.shape[1] - 1)
+        pixels = self._planes[plane[:, None], inside[..., None], columns]
+        pixels[rows != inside] = np.nan
+        along = _median(np.moveaxis(pixels, 0, -1))
+        return _median(pixels - along) + _median(along)
+
+    def _extent(self, plane: np.ndarray, rows: slice, start: int, sign: int) -> slice:
+        """Follow a line both ways for as long as it is nearer to its offset than to none."""
+        beside = (plane[rows.start - 1] + plane[rows.stop]) / 2
+        offset = sign * (plane[rows].mean(axis=0) - beside)
+        offset /= np.maximum(self._sigma(beside), self._least_noise)
+        typical = min(float(_median(offset[start : start + self._length])), 8.0)
+        if not typical > 0:
+            return slice(0)
+        # Where the line's offset is not known, it is as likely to go on as not.
+        evidence = np.nan_to_num((offset / typical - 0.45).clip(-1.5, 1.5))
+        sums = np.concatenate([[0], np.cumsum(evidence)])
+        middle = start + self._length // 2
+        first, last = int(np.argmin(sums[: middle + 1])), middle + int(np.argmax(sums[middle:]))
+        return slice(first if first > 4 else 0, last if last < len(offset) - 4 else None)
+
+    def _mark_edges(self, bad: np.ndarray) -> None:
+        """The outermost rows have neighbours on one side only, so they are judged whole."""
+        for edge, inward in ((0, 1), (-1, -1)):
+            own, first, second = (self._planes[:, edge + k * inward] for k in range(3))
+            jump, slope = np.abs(_median(own - first)), np.abs(_median(first - second))
+            noise = self._noise(_median(np.fmax(own, first)))
+            bad[jump > 2 * _THRESHOLD * noise + 10 * slope, edge] = True
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """The median along the last axis, without the NaN; NaN if they are more than half."""
+    ranked = np.sort(values, axis=-1)
+    known = np.count_nonzero(~np.isnan(ranked), axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ranked, i, -1) for i in ((known - 1) // 2, known // 2))
+    return np.where(2 * known >= values.shape[-1], (low + high) / 2, np.nan)[..., 0]

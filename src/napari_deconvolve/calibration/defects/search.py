@@ -1,0 +1,165 @@
+"""The search for all kinds of flaw, in the order in which one would hide another."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from ...model.camera import PixelVariance, bad_pixels, signal
+from ...notes import Note
+from ...settings import Settings
+from ..noise_curve import check_size_of_values, measure_curve
+from ..patches import value_step
+from ..saturation import find_saturation
+from .blanks import at_the_edge, blank_areas, blank_planes
+from .lines import find_lines
+from .spikes import find_spikes
+
+_MOST_SPIKES = 0.05  # of all pixels; more are the image itself, or its noise
+
+
+class Kind(IntEnum):
+    """What is wrong with a pixel; 0 stands for nothing."""
+
+    HOT = 1
+    DEAD = 2
+    LINE = 3
+    BORDER = 4
+    BLANK = 5
+    SATURATED = 6
+
+
+_WORDS = {
+    Kind.HOT: "hot or struck by cosmic rays",
+    Kind.DEAD: "dead",
+    Kind.LINE: "in bad rows or columns",
+    Kind.BORDER: "in a blank border",
+    Kind.BLANK: "in or beside blank areas",
+    Kind.SATURATED: "saturated",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Defects:
+    """The `Kind` of each pixel's flaw, and the raw level of saturation if that was found."""
+
+    labels: np.ndarray
+    saturation: float | None = None
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True for every flaw."""
+        return self.labels != 0
+
+    @property
+    def border(self) -> np.ndarray:
+        """True for the blanks round the image, where the result is zero too."""
+        return self.labels == Kind.BORDER
+
+    @property
+    def saturated(self) -> np.ndarray:
+        """True for clipped light."""
+        return self.labels == Kind.SATURATED
+
+
+def counted(labels: np.ndarray) -> Note | None:
+    """Return the note that counts the flaws by kind; None if there are none."""
+    counts = np.bincount(labels[labels != 0], minlength=len(Kind) + 1)
+    kinds = ", ".join(f"{counts[kind]:,} {words}" for kind, words in _WORDS.items() if counts[kind])
+    pixels = "1 flawed pixel" if counts.sum() == 1 else f"{counts.sum():,} flawed pixels"
+    return Note("defects", f"Ignored {pixels}: {kinds}.") if kinds else None
+
+
+def find_defects(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> Defects:
+    """Search one frame. Without a PSF, only what no optics could give counts as too sharp.
+
+    Pixels that the settings already ignore are left alone, except for saturated ones.
+    """
+    raw = np.asarray(image)
+    raw = raw.astype(np.uint8) if raw.dtype == bool else raw
+    shape = (1,) * (3 - raw.ndim) + raw.shape
+    labels = np.zeros(shape, np.uint8)
+    ignored = bad_pixels(image, settings.replace(saturation=None))[0].reshape(shape)
+    if ignored.all():
+        return Defects(labels.reshape(raw.shape))
+    check_size_of_values(raw, ~ignored.reshape(raw.shape))
+    _label_blanks(
+        labels,
+        np.where(ignored, np.nan, raw.reshape(shape)) if ignored.any() else raw.reshape(shape),
+    )
+    valid = ~ignored & (labels == 0)
+    values = signal(raw, settings) if settings.has_maps else raw
+    noise = _noise(values, psf, valid.reshape(raw.shape), settings)
+    _label_sharp(labels, values.reshape(shape), valid, psf, noise)
+
+    labels, valid = labels.reshape(raw.shape), (valid & (labels == 0)).reshape(raw.shape)
+    level = settings.saturation
+    if not isinstance(level, float):
+        level = (find_saturation(raw, valid, noise.__call__) or (None,))[0]
+    if level is not None:
+        labels[valid & (raw >= np.float64(level))] = Kind.SATURATED
+    return Defects(labels, level)
+
+
+def _label_blanks(labels: np.ndarray, planes: np.ndarray) -> None:
+    planes = planes.astype(np.result_type(planes.dtype, np.float32))
+    if len(planes) > 2 and (blank := blank_planes(planes)).any():
+        outer = np.logical_and.accumulate(blank) | np.logical_and.accumulate(blank[::-1])[::-1]
+        labels[blank], labels[outer] = Kind.BLANK, Kind.BORDER
+        planes[blank] = np.nan
+    for fill in dict.fromkeys((0.0, float(np.fmin.reduce(planes, axis=None)))):
+        if found := blank_areas(planes, fill):
+            area, blended = found
+            labels[(area | blended) & ~np.isnan(planes)] = Kind.BLANK
+            labels[at_the_edge(area)] = Kind.BORDER
+            planes[area] = np.nan
+
+
+def _noise(
+    values: np.ndarray, psf: np.ndarray | None, valid: np.ndarray, settings: Settings
+) -> PixelVariance:
+    """The variance as a function of `values`: the curve that tiles share, or this frame's."""
+    if isinstance(settings.noise_curve, tuple):
+        return PixelVariance(*settings.noise_curve)
+    if measured := measure_curve(values, psf, valid, thorough=False):
+        return measured.curve
+    photons = 1.0 if isinstance(settings.gain, str) or settings.has_maps else settings.gain
+    return PixelVariance(1 / photons, 0.0, 1 / photons**2)
+
+
+def _label_sharp(
+    labels: np.ndarray,
+    values: np.ndarray,
+    valid: np.ndarray,
+    psf: np.ndarray | None,
+    noise: PixelVariance,
+) -> None:
+    if not valid.any():
+        return
+    sample = values[valid][:: valid.size // 16_384 + 1].astype(np.float64)
+    # Work near 1, in single precision.
+    origin, step, unit = float(np.median(sample)), value_step(sample), math.sqrt(noise.floor)
+    with np.errstate(over="ignore"):
+        planes = np.subtract(values, origin, dtype=np.result_type(values.dtype, np.float32))
+        planes = (planes / unit).clip(-1e30, 1e30).astype(np.float32, copy=False)
+    planes[~valid] = np.nan
+    slope, at_origin = noise.slope / unit, (noise.slope * origin + noise.intercept) / noise.floor
+    # Where most pixels are black, one step of the values may be one photon.
+    if np.mean(sample == sample.min()) > 0.3:
+        slope, at_origin = max(slope, step / unit), max(at_origin, 0.0)
+    least = max(1.0, (step / unit) ** 2 / 4)
+
+    def sigma(level: np.ndarray) -> np.ndarray:
+        return np.sqrt((slope * level + at_origin).clip(least, np.inf))
+
+    lines = find_lines(planes, psf, sigma, noise.correlation, step / unit) & valid
+    labels[lines], planes[lines] = Kind.LINE, np.nan
+    if np.array_equal(lines, valid):
+        return
+    hot, dead = find_spikes(planes, psf, sigma)
+    lit = np.count_nonzero(valid) * np.mean(sample != sample.min())
+    if len(hot) + len(dead) <= max(_MOST_SPIKES * lit, 3 * (lit > 0)):
+        labels.flat[dead], labels.flat[hot] = Kind.DEAD, Kind.HOT

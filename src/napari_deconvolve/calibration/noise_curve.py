@@ -1,0 +1,72 @@
+"""The variance of an image's noise as a function of level, with nothing known of the camera."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.camera import PixelVariance
+from .gain import best_point
+from .noise_level import NoiseLevel, noise_of
+from .noise_spectrum import noise_spectrum
+from .patches import quantile, sample_patches, value_step
+
+
+class MeasuredNoise(NamedTuple):
+    """The curve, in terms of the raw level, and the fit that it comes from."""
+
+    curve: PixelVariance
+    line: NoiseLevel
+
+
+def measure_curve(
+    image: np.ndarray, psf: np.ndarray | None, valid: np.ndarray | None, *, thorough: bool = True
+) -> MeasuredNoise | None:
+    """Measure the noise of one frame; None if it is too small, constant or nearly empty.
+
+    The noise is taken from the patterns that the PSF does not pass, so it is known before any
+    fit, and owes nothing to the residuals of one.
+    """
+    patches = sample_patches(image, psf, valid, thorough=True, most=6000 if thorough else 1500)
+    line = noise_of(patches, np.ones(len(patches.transfer))) if patches else None
+    if patches is None or line is None:
+        return None
+    spectrum = noise_spectrum(patches, psf, line)
+    if spectrum is not None:
+        line = noise_of(patches, spectrum.power) or line
+    slope, intercept = _line(line)
+    darkest = quantile(patches.pixels.mean(axis=1), 0.002)
+    floor = max(slope * darkest + intercept, 0.3 * line.floor, (1e-6 * np.ptp(patches.pixels)) ** 2)
+    if np.mean(np.ptp(patches.pixels, axis=1) == 0) > 0.05:  # Rounding hides the faintest noise.
+        floor = max(floor, value_step(patches.pixels[::8].ravel()) ** 2 / 20)
+    if not 1e-250 < floor < 1e250:
+        return None
+    correlation = max(spectrum.at_zero, 1.0) if spectrum else 1.0
+    return MeasuredNoise(PixelVariance(slope, intercept, floor, correlation), line)
+
+
+def _line(line: NoiseLevel) -> tuple[float, float]:
+    """The slope and the intercept. Where the image is too even to show a slope, photons give one.
+
+    It matters for the few bright pixels only, and is no steeper than the fit allows.
+    """
+    if line.slope:
+        return line.slope, line.intercept
+    level, variance = best_point(line)
+    slope = min(variance / max(level, 3 * math.sqrt(variance)), line.slope_error)
+    return slope, variance - slope * level
+
+
+def check_size_of_values(image: np.ndarray, valid: np.ndarray | None) -> None:
+    """Refuse values whose squares do not fit a float."""
+    if image.dtype.kind == "f" and image.itemsize > 4:
+        values = image if valid is None else image[valid]
+        largest = max(values.max(), -values.min())
+        if largest and not 1e-120 < largest < 1e120:
+            raise InputError(
+                f"The image's values (up to {largest:.3g}) cannot be computed with. "
+                "Rescale the image, and mask any placeholder values."
+            )

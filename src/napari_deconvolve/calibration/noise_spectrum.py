@@ -1,0 +1,144 @@
+"""Tell correlated noise from a faint object, by the power spectrum of the emptiest patches.
+
+Resampling, drizzling and filtering move the noise's power to low frequencies, where the object
+is. The spectrum is fitted as a non-negative sum of noise spectra, whose kernels are much narrower
+than the PSF, and of power laws seen through the PSF.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from scipy import fft
+
+from .noise_level import NoiseLevel, ordinary
+from .patches import Patches, quantile
+
+_GRID = 32
+_WIDEST_KERNEL = 0.62  # of the PSF's width
+_MODEL_ERROR = 0.04  # of each component's power
+_EVIDENCE = 30.0  # the fall in χ² that rules out white noise
+
+
+class NoiseSpectrum(NamedTuple):
+    """The noise's power in each component and at zero frequency, over a pixel's variance."""
+
+    power: np.ndarray
+    at_zero: float
+
+
+def noise_spectrum(
+    patches: Patches, psf: np.ndarray | None, line: NoiseLevel
+) -> NoiseSpectrum | None:
+    """Return the spectrum of the noise; None unless it is plainly not white."""
+    if len(patches.transfer) < 15:
+        return None
+    observed, error = _calm_spectrum(patches, line)
+    grid = tuple(_GRID if n > 1 else 1 for n in patches.shape)
+    components = patches.basis.T.reshape(-1, *patches.shape)
+    response = np.abs(fft.fftn(components, grid, range(1, components.ndim))) ** 2
+    response = response.reshape(len(response), -1) / np.prod(grid)
+
+    transfer = _transfer(psf, grid)
+    noises, objects = _noise_atoms(transfer), _object_atoms(transfer)
+    noise_power, object_power = response @ noises.T, response @ objects.T
+    _, white = _fit(np.hstack([noise_power[:, :1], object_power]), observed, error)
+    amounts, misfit = _fit(np.hstack([noise_power, object_power]), observed, error)
+    amounts = amounts[: len(noises)]
+    if white - misfit < _EVIDENCE * max(misfit / len(observed), 1) or not amounts.any():
+        return None
+    amounts /= amounts.sum()
+    return NoiseSpectrum(noise_power @ amounts, float(noises[:, 0] @ amounts))
+
+
+def _calm_spectrum(patches: Patches, line: NoiseLevel) -> tuple[np.ndarray, np.ndarray]:
+    """The mean power of the patches that hold least of the object, and its relative error."""
+    pixels = patches.pixels[ordinary(patches.pixels)]
+    power = (pixels @ patches.basis) ** 2 / line.variance(pixels.mean(axis=1))[:, None]
+    coarse = max(2, power.shape[1] // 8)
+    # Judged against their usual power, or a gradient across the patch would decide alone.
+    structure = (power[:, -coarse:] / (np.median(power[:, -coarse:], axis=0) + 1e-30)).sum(axis=1)
+    share = min(max(0.05, 20 * patches.overlap / len(power)), 0.3)
+    calm = power[structure <= 3.5 * quantile(structure, share)]
+    error = np.full(
+        power.shape[1], np.hypot(np.sqrt(2 * patches.overlap / len(calm)), _MODEL_ERROR)
+    )
+    error[-coarse:] += 0.15  # The choice of patches has lowered these.
+    spectrum = calm.mean(axis=0)
+    return np.maximum(spectrum / spectrum.max(), 1e-12), error
+
+
+def _fit(atoms: np.ndarray, observed: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the non-negative amounts of the atoms, and χ²."""
+    expected = observed
+    for _ in range(3):
+        design = atoms / (expected * error)[:, None]
+        sizes = np.linalg.norm(design, axis=0)
+        target = observed / (expected * error)
+        amounts = scipy.optimize.nnls(design / sizes, target, maxiter=50 * len(sizes))[0] / sizes
+        expected = atoms @ amounts
+    return amounts, float(np.sum((np.log(observed / expected) / error) ** 2))
+
+
+def _transfer(psf: np.ndarray | None, grid: tuple[int, ...]) -> np.ndarray:
+    """|H|² on the grid, from the PSF's autocorrelation at the lags that a patch can hold."""
+    if psf is None:
+        psf = reduce(np.multiply.outer, [np.array([1.0, 4.0, 6.0, 4.0, 1.0])] * len(grid))
+    folded = np.zeros(grid)
+    np.add.at(
+        folded, np.ix_(*(np.arange(n) % g for n, g in zip(psf.shape, grid, strict=True))), psf
+    )
+    power = np.abs(fft.fftn(folded)) ** 2
+    return power / power.max()
+
+
+def _object_atoms(transfer: np.ndarray) -> np.ndarray:
+    """Points and ever smoother objects, also behind a PSF that is somewhat narrower or wider."""
+    frequencies = np.ix_(*map(fft.fftfreq, transfer.shape))
+    fineness = sum(f**2 for f in frequencies) + 1e-3
+    shapes = itertools.product((0.8, 1.0, 1.4), (0, 1, 2, 3))
+    return np.array([(transfer**width / fineness**slope).ravel() for width, slope in shapes])
+
+
+def _noise_atoms(transfer: np.ndarray) -> np.ndarray:
+    """Spectra with a mean of 1, white first. Only the last two axes, a frame's, are resampled."""
+    families = []
+    for axis, n in enumerate(transfer.shape):
+        shapes = [np.ones(n)]
+        if n > 1 and axis >= transfer.ndim - 2:
+            # A spectrum's mean is inversely proportional to the width of its kernel; the PSF's
+            # core counts, so its power is weighed towards high frequencies.
+            frequency = np.abs(fft.fftfreq(n))
+            profile = np.moveaxis(transfer, axis, 0).reshape(n, -1).sum(axis=1)
+            least = _bandwidth(profile, frequency)
+            shapes += [
+                shape
+                for shape in _filters(frequency)
+                if _bandwidth(shape, frequency) > min(least / _WIDEST_KERNEL, (least + 0.29) / 2)
+            ]
+        families.append([shape / shape.mean() for shape in shapes])
+    return np.array(
+        [reduce(np.multiply.outer, atom).ravel() for atom in itertools.product(*families)]
+    )
+
+
+def _filters(frequency: np.ndarray) -> list[np.ndarray]:
+    """Power spectra of Gaussian filters, of drizzle's drops, and of sharp interpolators."""
+    aliases = frequency + np.arange(-2, 3)[:, None]
+    return [
+        *(
+            np.exp(-((2 * np.pi * s * aliases) ** 2) / 2).sum(0) ** 2
+            for s in (0.42, 0.5, 0.6, 0.75, 0.95, 1.2)
+        ),
+        *((np.sinc(w * aliases) ** 2 * np.sinc(aliases) ** 2).sum(0) for w in (1.0, 1.6, 2.2)),
+        *(1 / (1 + (frequency / edge) ** 10) for edge in (0.22, 0.33, 0.42)),
+    ]
+
+
+def _bandwidth(power: np.ndarray, frequency: np.ndarray) -> float:
+    """The r.m.s. frequency; 0.29 for white noise."""
+    return float(np.sqrt(power @ frequency**2 / power.sum()))
