@@ -8,7 +8,7 @@ import pytest
 from napari_deconvolve import InputError, Settings, psf
 from napari_deconvolve.data.observation import Observation, observe
 from napari_deconvolve.errors import MissingOptics
-from napari_deconvolve.psf.catalogue import KINDS, automatic
+from napari_deconvolve.psf.catalogue import KINDS, PsfModel, automatic
 
 OPTICS = {"unit": "um", "na": 1.2, "immersion_index": 1.33, "wavelength": (0.46, 0.6)}
 
@@ -26,7 +26,7 @@ def test_kinds_list_the_keywords_of_their_functions(kind):
 
 
 def test_absent_parameters_come_from_the_image_for_each_channel():
-    fitted = psf.model("widefield", na=1.0, as_released=True).fit(stack(**OPTICS), Settings())
+    fitted = PsfModel("widefield", {"na": 1.0}, as_released=True).fit(stack(**OPTICS), Settings())
     for found, wavelength in zip(fitted, OPTICS["wavelength"], strict=True):
         expected = psf.widefield(
             na=1.0, wavelength=wavelength, immersion_index=1.33, spacing=(0.4, 0.15, 0.15)
@@ -50,7 +50,7 @@ def test_modality_and_sky_choose_the_kind():
 
 def test_the_number_of_axes_follows_parameters_then_image():
     assert psf.model("widefield").ndim(stack()) == 3
-    assert psf.model("widefield", planes=True).ndim(stack()) == 2
+    assert PsfModel("widefield", planes=True).ndim(stack()) == 2
     assert psf.model("gaussian", fwhm=(2, 2)).ndim(stack()) == 2
     assert psf.model("gaussian", fwhm=2).ndim(observe(np.zeros((5, 9, 9)))) == 3
 

@@ -51,6 +51,12 @@ class Geometry:
         pairs = zip(self.field_shape, self.margins, strict=True)
         return tuple(slice(before, before + n) for n, (before, _) in pairs)
 
+    @property
+    def positions(self) -> list[np.ndarray]:
+        """Where the object's pixels lie along each axis, counted from the field's first."""
+        pairs = zip(self.object_shape, self.margins, strict=True)
+        return [np.arange(n) - before for n, (before, _) in pairs]
+
     def place(self, kernel: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Wrap the kernel onto the grid so that object and field both begin at index 0."""
         rows, filled = self.place_rows(kernel, dtype)

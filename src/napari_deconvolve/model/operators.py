@@ -1,8 +1,8 @@
 """Choosing the blur operator for a PSF, and keeping it for the next frame of the same shape."""
 
 import math
-from collections.abc import Hashable
-from typing import Protocol
+from collections.abc import Hashable, Sequence
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .blur import Blur, NoBlur, PlainBlur
 from .geometry import Geometry
 from .slab_blur import SlabBlur
 from .slabs import SLAB_SIZE, Threads
+from .varying_blur import VaryingBlur
 
 _KEPT = 2
 
@@ -29,6 +30,22 @@ class Kernel(Protocol):
 def is_large(geometry: Geometry) -> bool:
     """Return whether a grid repays a fast operator. A smaller one never waits for Numba."""
     return len(geometry.grid) > 1 and math.prod(geometry.grid) > SLAB_SIZE // 16
+
+
+@runtime_checkable
+class Blend(Kernel, Protocol):
+    """A PSF that varies: a blend of kernels, whose shares are known on a grid of `nodes`."""
+
+    @property
+    def kernels(self) -> np.ndarray: ...
+
+    @property
+    def nodes(self) -> tuple[np.ndarray, ...]: ...
+
+    @property
+    def weights(self) -> np.ndarray: ...
+
+    def shares(self, positions: Sequence[np.ndarray]) -> np.ndarray: ...
 
 
 def convolution(
@@ -65,12 +82,20 @@ class OperatorCache:
         kernel, periodic = psf.kernel, settings.boundary == "periodic"
         dtype = np.dtype(settings.dtype)
         threads, scipy = settings.threads, keeps_rounding(settings)
-        key = (kernel.tobytes(), kernel.shape, psf.origin, shape, periodic, dtype, threads, scipy)
+        parts = (psf.kernels, psf.weights, *psf.nodes) if isinstance(psf, Blend) else (kernel,)
+        content = tuple((part.tobytes(), part.shape) for part in parts)
+        key = (content, psf.origin, shape, periodic, dtype, threads, scipy)
         if key not in self._kept:
             while len(self._kept) >= _KEPT:
                 del self._kept[next(iter(self._kept))]
-            geometry = Geometry.fit(shape, kernel, psf.origin, periodic)
-            self._kept[key] = convolution(geometry, kernel, dtype, Threads(threads), scipy)
+            widest = psf.kernels.max(axis=0) if isinstance(psf, Blend) else kernel
+            geometry = Geometry.fit(shape, widest, psf.origin, periodic)
+            common = (geometry, kernel, dtype, Threads(threads))
+            if isinstance(psf, Blend):
+                shares = psf.shares(geometry.positions)
+                self._kept[key] = VaryingBlur(*common, psf.kernels, shares, convolution)
+            else:
+                self._kept[key] = convolution(*common, scipy)
         return self._kept[key]
 
     def clear(self) -> None:

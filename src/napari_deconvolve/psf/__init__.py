@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .pupil import Pupil, retrieve_pupil
     from .size import undersampling, widths
     from .telescope import airy
+    from .varying import grid
 
 __all__ = [
     "Pupil",
@@ -19,6 +20,7 @@ __all__ = [
     "from_beads",
     "from_stars",
     "gaussian",
+    "grid",
     "light_sheet",
     "model",
     "moffat",
@@ -37,6 +39,7 @@ _HOMES = {
     "pupil": ("Pupil", "retrieve_pupil"),
     "size": ("undersampling", "widths"),
     "telescope": ("airy",),
+    "varying": ("grid",),
 }
 
 

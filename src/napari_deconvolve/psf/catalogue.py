@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data.layout import UNNAMED, Index, Layout
 from ..data.observation import SPATIAL, Observation, steps
 from ..errors import InputError, MissingOptics
 from .kinds import KINDS, MICROSCOPES, PARAMETERS
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 __all__ = ["KINDS", "MICROSCOPES", "PARAMETERS", "PsfModel", "automatic", "is_sky", "model"]
 
+AUTO = "auto"
+_IMPLIED = {"thickness": "light-sheet", "diameter": "airy", "beta": "moffat"}
+_IMPLIED |= {"fwhm": "gaussian", "sigma": "gaussian"}
 _WORDS = {
     "na": "the NA",
     "spacing": "the voxel size",
@@ -45,12 +49,12 @@ class PsfModel:
     as_released: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.kind, str) or self.kind not in KINDS:
+        if not isinstance(self.kind, str) or self.kind not in (*KINDS, AUTO):
             raise InputError(
                 f"There is no PSF model {self.kind!r}. Choose one of {', '.join(KINDS)}.",
                 code="unknown-kind",
             )
-        known = KINDS[self.kind].parameters
+        known = tuple(PARAMETERS) if self.kind == AUTO else KINDS[self.kind].parameters
         for name in self.parameters:
             if name not in known:
                 raise InputError(
@@ -74,8 +78,28 @@ class PsfModel:
         values = sorted((n, repr(np.asarray(v).tolist())) for n, v in self.parameters.items())
         return self.kind, *values, self.refine, self.varying, self.planes, self.as_released
 
+    def settled(self, observation: Observation) -> PsfModel:
+        """Return the model with "auto" replaced by the kind that parameters and image call for."""
+        if self.kind != AUTO:
+            return self
+        given, optics = self.parameters.keys(), observation.optics
+        kind = next((kind for name, kind in _IMPLIED.items() if name in given), None)
+        if is_sky(observation) and not given & {"na", "immersion_index"}:
+            kind = kind or "stars"
+        elif "points" in given:
+            kind = kind or "beads"
+        confocal = given & {"excitation", "pinhole"} or any(optics.pinhole_airy)
+        kind = kind or optics.modality or ("confocal" if confocal else "widefield")
+        if kind not in KINDS:
+            raise InputError(
+                f"There is no PSF model for {kind} microscopy. Give one, or measure it on beads."
+            )
+        return replace(self, kind=kind)
+
     def ndim(self, observation: Observation) -> int:
         """Return the number of axes that it blurs in this image. Reads no pixels."""
+        if self.kind == AUTO:
+            return self.settled(observation).ndim(observation)
         if self.planes or 3 not in KINDS[self.kind].ndims:
             return 2
         for name in ("spacing", "shape", "fwhm", "sigma"):
@@ -91,6 +115,8 @@ class PsfModel:
 
         Reads no pixels, and raises `MissingOptics` for what neither model nor image states.
         """
+        if self.kind == AUTO:
+            return self.settled(observation).arguments(observation)
         kind = KINDS[self.kind]
         found = self.known(observation) | dict(self.parameters)
         if kind.unit and "spacing" not in found and (observation.unit or kind.unit) != kind.unit:
@@ -117,6 +143,8 @@ class PsfModel:
 
     def known(self, observation: Observation) -> dict[str, Any]:
         """Return those of this kind's parameters that the image states."""
+        if self.kind == AUTO:
+            return self.settled(observation).known(observation)
         kind, optics = KINDS[self.kind], observation.optics
         found: dict[str, Any] = {
             "na": optics.na,
@@ -136,6 +164,8 @@ class PsfModel:
 
     def summary(self, observation: Observation) -> str:
         """Return one line on what will be computed. Reads no pixels."""
+        if self.kind == AUTO:
+            return self.settled(observation).summary(observation)
         channels = self.arguments(observation)
         if KINDS[self.kind].measured:
             return f"From the image's {self.kind}"
@@ -151,7 +181,7 @@ class PsfModel:
 
     def arrays(self, observation: Observation, saturation: Any = None) -> list[np.ndarray]:
         """Return what the function of this kind gives: one array, or one for each channel."""
-        kind = KINDS[self.kind]
+        kind = KINDS[self.settled(observation).kind]
         function = getattr(import_module(__package__), kind.function)
         channels = self.arguments(observation)
         if not kind.measured:
@@ -165,10 +195,9 @@ class PsfModel:
         self, observation: Observation, settings: Settings, cancel: threading.Event | None = None
     ) -> list[PreparedPsf]:
         """Compute the PSF for this image: one for all channels, or one for each."""
-        from .prepare import prepare
+        from .fitting import fit
 
-        arrays = self.arrays(observation, settings.saturation)
-        return [prepare(array, origin=settings.psf_origin) for array in arrays]
+        return fit(self, observation, settings, cancel)
 
     def _spacing(self, observation: Observation) -> tuple[float, ...] | None:
         ndim = self.ndim(observation)
@@ -179,30 +208,18 @@ class PsfModel:
         return tuple(known[a] for a in letters) if set(letters) <= known.keys() else None
 
 
-def model(
-    kind: str,
-    *,
-    refine: bool = True,
-    varying: bool = False,
-    planes: bool = False,
-    as_released: bool = False,
-    **parameters: Any,
-) -> PsfModel:
+def model(kind: str, *, refine: bool = True, varying: bool = False, **parameters: Any) -> PsfModel:
     """Describe a PSF that is computed once the image is known.
 
     Parameters
     ----------
     kind : str
         "widefield", "confocal", "two-photon", "light-sheet", "airy", "moffat", "gaussian",
-        "stars" or "beads".
+        "stars" or "beads"; or "auto" for the kind that the image's file calls for.
     refine : bool
         Whether to refine it on the image.
     varying : bool
         Whether it varies: over the field for stars and beads, with depth for a microscope.
-    planes : bool
-        Whether a stack gets a 2-D PSF, and is deblurred plane by plane.
-    as_released : bool
-        Whether to take exactly the array that the function of that kind gives.
     **parameters
         Those of the function of that kind. Absent ones come from the image's file.
 
@@ -212,7 +229,8 @@ def model(
     widefield na=1.2 wavelength=0.52
     """
     given = {name: value for name, value in parameters.items() if value is not None}
-    return PsfModel(kind, given, refine, varying, planes, as_released)
+    switches = {name: given.pop(name) for name in ("planes", "as_released") if name in given}
+    return PsfModel(kind, given, refine, varying, **switches)
 
 
 def is_sky(observation: Observation) -> bool:
@@ -222,29 +240,27 @@ def is_sky(observation: Observation) -> bool:
     return observation.header is not None and observation.optics.na is None
 
 
-def automatic(observation: Observation) -> PsfModel:
+def automatic(observation: Observation, *, planes: bool = False) -> PsfModel:
     """Return the model that an image's description calls for, or raise `MissingOptics`."""
-    if is_sky(observation):
-        return model("stars")
-    optics = observation.optics
-    kind = optics.modality or ("confocal" if any(optics.pinhole_airy) else "widefield")
-    chosen = model(kind)
+    chosen = PsfModel(AUTO, planes=planes)
     chosen.arguments(observation)
-    return chosen
+    return chosen.settled(observation)
 
 
-def first_frames(observation: Observation, ndim: int) -> list[tuple[int | slice, ...]]:
+def layout_of(observation: Observation, ndim: int) -> Layout:
+    """Return which axes a PSF of `ndim` axes blurs."""
+    named = observation.axes if observation.axes.strip(UNNAMED) else None
+    return Layout.of(observation.data.shape, ndim, named)
+
+
+def first_frames(observation: Observation, ndim: int) -> list[Index]:
     """Index each channel's first time point; of planes that are looped over, the middle one."""
-    axes, shape = observation.axes, observation.data.shape
-    blurred = [axes.index(a) for a in SPATIAL if a in axes] or list(range(len(axes)))
-    index: list[int | slice] = [n // 2 if a == "Z" else 0 for a, n in zip(axes, shape, strict=True)]
-    for axis in blurred[-ndim:]:
-        index[axis] = slice(None)
-    channel = next((axes.index(a) for a in "CS" if a in axes), None)
-    if channel is None:
-        return [tuple(index)]
-    count = min(3, shape[channel]) if axes[channel] == "S" else shape[channel]
-    return [(*index[:channel], i, *index[channel + 1 :]) for i in range(count)]
+    layout = layout_of(observation, ndim)
+    axes, shape, channel = layout.axes, layout.shape, layout.channel_axis
+    count = 1 if channel is None else min(shape[channel], 3 if axes[channel] == "S" else 2**31)
+    first = {axis: shape[axis] // 2 if axes[axis] == "Z" else 0 for axis in layout.looped}
+    frames = (tuple(i if a == channel else first[a] for a in layout.looped) for i in range(count))
+    return [layout.index(frame) for frame in frames]
 
 
 def _by_channel(arguments: dict[str, Any]) -> list[dict[str, Any]]:

@@ -1,12 +1,13 @@
 """Checks of the arguments that the PSF functions share."""
 
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import Cancelled, InputError
 
 MAX_PSF_VOXELS = 2**27
 
@@ -79,3 +80,9 @@ def real_array(name: str, data: Any) -> np.ndarray:
 def normalised(psf: np.ndarray) -> np.ndarray:
     """`psf` as float32 of sum 1."""
     return (psf / psf.sum(dtype=np.float64)).astype(np.float32)
+
+
+def check_cancelled(cancel: threading.Event | None) -> None:
+    """Unwind a fit whose caller has asked it to stop."""
+    if cancel is not None and cancel.is_set():
+        raise Cancelled

@@ -117,7 +117,7 @@ def measure(
     raw = _checked(data)
     bad = ~np.isfinite(raw)
     image = _standardised(raw, bad)
-    sources, chosen = find_sources(image, _checked_points(points, raw.ndim))
+    sources, chosen = find_sources(image, checked_points(points, raw.ndim))
     automatic = sources.width * ((4, 8, 8) if raw.ndim == 3 else 4)
     size = psf_shape(
         shape, list(np.minimum(np.maximum(automatic, 5), (np.array(raw.shape) - 1) // 2))
@@ -126,7 +126,7 @@ def measure(
     if reach.min() < 1:
         raise InputError(f"shape is {shape!r}; give at least 3 pixels along each axis.")
 
-    level = _clipping_level(raw, bad) if saturation is None else saturation
+    level = clipping_level(raw, bad) if saturation is None else saturation
     verdicts = {int(i): _fault(raw, level, sources, i) for i in chosen}
     notes: list[Note] = []
     _mark_crowded(sources, verdicts, notes)
@@ -195,7 +195,7 @@ def _standardised(raw: np.ndarray, bad: np.ndarray) -> np.ndarray:
     return image
 
 
-def _checked_points(points: Any, ndim: int) -> np.ndarray | None:
+def checked_points(points: Any, ndim: int) -> np.ndarray | None:
     if points is None:
         return None
     array = np.atleast_2d(real_array("list of points", points)).astype(float)
@@ -206,7 +206,7 @@ def _checked_points(points: Any, ndim: int) -> np.ndarray | None:
     return array
 
 
-def _clipping_level(raw: np.ndarray, bad: np.ndarray) -> float:
+def clipping_level(raw: np.ndarray, bad: np.ndarray) -> float:
     """The brightest value if it is the type's limit or forms a flat top, and else infinity."""
     top = raw[~bad].max() if bad.any() else raw.max()
     if raw.dtype.kind in "iu" and top == np.iinfo(raw.dtype).max:

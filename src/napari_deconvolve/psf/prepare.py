@@ -12,6 +12,7 @@ from .checks import PerAxis, check_size, per_axis, real_array
 from .origin import core_centre, lit_box, wrapped_axes
 from .pedestal import find_pedestal, rim_noise, without_noise
 from .resample import resample
+from .size import cut_short
 
 if TYPE_CHECKING:
     from .measured import Measurement
@@ -60,6 +61,7 @@ def prepare(
     origin: str | int | Sequence[int] = "auto",
     spacing: PerAxis | None = None,
     psf_spacing: PerAxis | None = None,
+    frame_shape: Any = None,
 ) -> PreparedPsf:
     """Clean, locate, resample, trim and normalise a PSF.
 
@@ -73,6 +75,8 @@ def prepare(
         The pixel of `psf` at which a point stays in place.
     spacing, psf_spacing : float or sequence of float, optional
         The voxel sizes of the image and of the PSF, in one unit.
+    frame_shape : sequence of int, optional
+        Of the frame that it blurs, to tell whether the PSF is cut short.
     """
     notes: list[Note] = []
     kernel, unit, counts = _checked(psf)
@@ -120,6 +124,8 @@ def prepare(
             )
 
     kernel, index = _trimmed(kernel, index, notes)
+    if frame_shape is not None and (note := cut_short(kernel, frame_shape)):
+        notes.append(note)
     chosen_origin = "middle" if chosen == _index(shape // 2) else chosen
     return PreparedPsf(kernel / kernel.sum(), index, tuple(notes), chosen_origin)
 

@@ -1,5 +1,6 @@
 """How wide a PSF is, and whether its pixels are fine enough."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,37 @@ def undersampling(psf: Any) -> Note | None:
         f"Undersampled: the PSF should be 2 pixels wide but is {', '.join(narrow)}. "
         "Deconvolution will remove haze but add little detail there.",
     )
+
+
+def within_one_pixel(kernel: np.ndarray) -> bool:
+    """Whether most of the light of the focal plane falls on one pixel."""
+    plane = kernel[peak_index(kernel)[0]] if kernel.ndim == 3 else kernel
+    return bool(plane.max() > 0.8 * plane.sum())
+
+
+def cut_short(kernel: np.ndarray, frame_shape: Sequence[int]) -> Note | None:
+    """A warning if a PSF ends where it is still bright, although the frame goes on."""
+    if kernel.ndim == 3 and 2 < len(kernel) < 0.9 * frame_shape[0]:
+        flux, tops = kernel.sum(axis=(1, 2)), kernel.max(axis=(1, 2))
+        if min(flux[0], flux[-1]) > 0.4 * flux.max() and max(tops[0], tops[-1]) < 0.3 * tops.max():
+            text = (
+                f"The PSF has {len(kernel)} planes and is still bright at its ends, so it misses "
+                f"much of the haze in a stack of {frame_shape[0]}, which leaves ghost sheets. Give "
+                f"one of {2 * frame_shape[0] - 1} planes, or use a model of the optics."
+            )
+            return Note("psf-cut-short", text, warning=True)
+    peak = peak_index(kernel)
+    for axis, (size, length) in enumerate(zip(kernel.shape, frame_shape, strict=True)):
+        line = line_through(kernel, peak, axis) / kernel.max()
+        # The flat PSFs of motion and defocus end abruptly by right.
+        falls = size > 4 and (np.diff(line[: peak[axis] + 1]) > 0).all() and line[-1] < line[-2]
+        if falls and size < length and 0.1 < (edge := min(line[0], line[-1])) < 0.8:
+            text = (
+                f"The PSF is cut off where it still has {edge:.0%} of its peak, which causes "
+                "rings. Give a larger one."
+            )
+            return Note("psf-cut-short", text, warning=True)
+    return None
 
 
 def _width(line: np.ndarray) -> float:

@@ -1,0 +1,1 @@
+"""The PSF of a plane, fitted together with its stars or beads."""
