@@ -13,6 +13,7 @@ import numpy as np
 import scipy.fft
 
 from .geometry import Geometry
+from .lines import SharedLines
 from .slabs import Threads, at_least
 
 Source = Callable[[slice], np.ndarray]
@@ -73,6 +74,22 @@ class Blur(ABC):
         if self.geometry.periodic and self.uniform:
             return 1.0
         return at_least(self.adjoint(np.ones(self.geometry.field_shape, self.dtype)), 0)
+
+    @cached_property
+    def shared_sensitivity(self) -> SharedLines:
+        """`sensitivity` in little memory: it changes only within the PSF's reach of an edge."""
+        geometry = self.geometry
+        if geometry.periodic or not self.uniform:
+            return SharedLines.of(self.sensitivity, geometry.object_shape)
+        kept, index = geometry.distinct_lines(self.kernel.shape)
+        lines = np.empty((np.count_nonzero(kept), geometry.object_shape[-1]), self.dtype)
+
+        def keep(rows: slice, projected: np.ndarray) -> None:
+            lines[index[rows][kept[rows]]] = at_least(projected[kept[rows]], 0)
+
+        ones = np.broadcast_to(self.dtype.type(1), geometry.field_shape)
+        self.apply(ones.__getitem__, keep, adjoint=True)
+        return SharedLines(lines, index)
 
     def squared(self) -> "Blur":
         """Return the operator whose matrix entries are the squares of this one's."""

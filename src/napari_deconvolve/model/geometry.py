@@ -57,6 +57,19 @@ class Geometry:
         pairs = zip(self.object_shape, self.margins, strict=True)
         return [np.arange(n) - before for n, (before, _) in pairs]
 
+    def distinct_lines(self, kernel_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Group the object's lines by which part of the kernel falls into the field.
+
+        Return True for the first line of each group, and the group of each line.
+        """
+        first, group = np.ones((), bool), np.zeros((), np.int64)
+        for axis, size in enumerate(kernel_shape[:-1]):
+            start = self.origin[axis] + self.margins[axis][0] - np.arange(self.object_shape[axis])
+            new = np.diff(np.clip([start, start + self.field_shape[axis]], 0, size), prepend=-1)
+            first = np.logical_and.outer(first, new := new.any(axis=0))
+            group = np.add.outer(group * new.sum(), new.cumsum() - 1)
+        return first, group
+
     def place(self, kernel: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Wrap the kernel onto the grid so that object and field both begin at index 0."""
         rows, filled = self.place_rows(kernel, dtype)

@@ -76,7 +76,7 @@ class Poisson(Noise):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self._kl_discrepancy = "discrepancy-kl" in (settings.stop, settings.beta)
-        self._sensitivity = problem.sensitivity
+        self._sensitivity = problem.lean_sensitivity
         # The transforms leave an error of about this size in the model.
         size = math.sqrt(dot(problem.data, problem.data) / problem.count)
         self._floor = float(np.finfo(problem.dtype).eps) * size or 1e-30

@@ -5,7 +5,7 @@ the gradient and V, since the difference of two transformed arrays would lose pr
 """
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,11 @@ from ..choices import METHODS, NOISES, PENALTIES
 from ..errors import InputError
 from ..settings import Settings
 from .blur import Blur, Source
+from .compiled import pointwise
+from .compiled.poisson import CompiledPoisson
 from .geometry import NEGLIGIBLE
-from .noise import Noise
+from .lines import lines_of
+from .noise import Noise, Poisson
 from .penalties.base import Penalty
 from .problem import Problem
 from .slabs import dot
@@ -54,7 +57,9 @@ class Objective:
         self.blur = problem.blur
         self.threads = problem.threads
         noise = NOISES[settings.noise or METHODS[settings.method].noises[0]]
-        self.noise: Noise = noise.load()(problem, settings)
+        self.fused = problem.fused and noise.load() is Poisson
+        """Whether `fused_sweep` may be used."""
+        self.noise: Noise = (CompiledPoisson if self.fused else noise.load())(problem, settings)
         self.weight = self.noise.weight
         self.penalty: Penalty | None = None
         self.beta = 0.0
@@ -107,6 +112,32 @@ class Objective:
         split = self._splitter(x, consume, NEGLIGIBLE, repeats=2)
         sums, results = self.blur.round_trip(update, relay, split)
         return self._fit(sums, self._penalty_value(x) if self.measured else 0), results
+
+    def fused_sweep(
+        self, x: np.ndarray, update: Source, correction: np.ndarray
+    ) -> tuple[Fit, list[tuple[float, float]]]:
+        """Do a compiled `sweep` that replaces `correction` by g = x·(U/V − 1).
+
+        Each slab gives its share of g·(the former g) and of g·g.
+        """
+        assert isinstance(self.noise, CompiledPoisson)
+        sensitivity = self.problem.lean_sensitivity
+
+        def correct(rows: slice, projected: np.ndarray) -> tuple[float, float]:
+            gradient = lines_of(projected)
+            positive = sensitivity.lines, sensitivity.index[rows].ravel()
+            if self.penalty:
+                u, v = self.penalty.split(x, rows)
+                u = lines_of(u if np.ndim(u) else np.full(x.shape[-1], u))
+                total = np.empty_like(gradient)
+                pointwise.penalise(gradient, u, lines_of(v), self.beta, *positive, total)
+                positive = total, np.arange(len(total), dtype=np.int64)
+            point, out = lines_of(x[rows]), lines_of(correction[rows])
+            return pointwise.correct(gradient, point, *positive, NEGLIGIBLE, out)
+
+        relay = partial(self.noise.relay, measured=self.measured)
+        sums, products = self.blur.round_trip(update, relay, correct)
+        return self._fit(sums, self._penalty_value(x) if self.measured else 0), products
 
     def derivative(
         self, x: np.ndarray, blurred: np.ndarray, along: np.ndarray, blurred_along: np.ndarray

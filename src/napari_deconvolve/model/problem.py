@@ -13,7 +13,8 @@ from ..settings import Settings
 from . import compiled
 from .camera import expose, frame_array
 from .geometry import NEGLIGIBLE
-from .operators import Kernel, OperatorCache, is_large
+from .lines import SharedLines
+from .operators import Kernel, OperatorCache, is_large, keeps_rounding
 from .slabs import at_least, dot, part, total
 
 # Stands for zero in working units. A multiplicative step cannot leave a true zero, and
@@ -77,6 +78,8 @@ class Problem:
         worthwhile = self.dtype == np.float32 and is_large(self.geometry)
         self.compiled = worthwhile and compiled.available()
         """Whether to use Numba's kernels for pointwise work."""
+        self.fused = self.compiled and not keeps_rounding(settings)
+        """Whether that includes kernels that round differently from NumPy."""
         if worthwhile and not self.compiled:
             self.notes.append(_WITHOUT_NUMBA)
         self.support = None
@@ -93,9 +96,19 @@ class Problem:
         return at_least(self.blur.adjoint(self.valid.astype(self.dtype)), 0)
 
     @cached_property
+    def lean_sensitivity(self) -> Any:
+        """`sensitivity` for use with `part`; it is `SharedLines` if the problem is `fused`."""
+        if not self.fused:
+            return self.sensitivity
+        if self.valid is None:
+            return self.blur.shared_sensitivity
+        return SharedLines.of(self.sensitivity, self.geometry.object_shape)
+
+    @cached_property
     def seen(self) -> np.ndarray | None:
         """True for the object pixels in the support that the data sees; None if all are."""
-        seen = np.asarray(self.sensitivity > NEGLIGIBLE)
+        h = self.lean_sensitivity
+        seen = (h.lines > NEGLIGIBLE)[h.index] if self.fused else np.asarray(h > NEGLIGIBLE)
         if self.support is not None:
             seen = seen & self.support
         return None if seen.all() else seen
@@ -109,7 +122,7 @@ class Problem:
 
     def seen_flux(self, x: np.ndarray) -> float:
         """Return the sum of Hx over the valid pixels, which is hᵀx."""
-        sensitivity = self.sensitivity
+        sensitivity = self.lean_sensitivity
         return sum(self.threads.over(x, lambda rows: total(x[rows] * part(sensitivity, rows))))
 
     @cached_property

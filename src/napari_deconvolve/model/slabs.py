@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .lines import SharedLines
+
 T = TypeVar("T")
 
 # Elements in a slab: a few float32 slabs fit the cache, and threads seldom wait for Python.
@@ -75,7 +77,7 @@ class Threads:
 
 def part(value: Any, rows: slice) -> Any:
     """Return the rows of an array, or a number or None as it is."""
-    return value[rows] if isinstance(value, np.ndarray) else value
+    return value[rows] if isinstance(value, np.ndarray | SharedLines) else value
 
 
 def at_least(array: np.ndarray, floor: float) -> np.ndarray:

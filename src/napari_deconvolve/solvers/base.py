@@ -7,7 +7,7 @@ import numpy as np
 
 from ..choices import METHODS
 from ..model.objective import Fit, Objective
-from ..model.problem import Problem
+from ..model.problem import FLOOR, Problem
 from ..settings import Settings
 
 
@@ -34,5 +34,8 @@ def solve(problem: Problem, settings: Settings, start: np.ndarray | None = None)
 
 def minimise(objective: Objective, settings: Settings, start: np.ndarray | None) -> Estimates:
     """Start the solver on a given objective. `start` is not modified."""
-    x = objective.problem.start() if start is None else start.copy()
+    problem = objective.problem
+    x = problem.start() if start is None else start.astype(problem.dtype, order="C")
+    if start is not None and problem.fused:  # To the kernels a zero is not an unknown.
+        x[x == 0] = FLOOR
     return METHODS[settings.method].load()(objective, settings, objective.confine(x))

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..model.compiled import pointwise
 from ..model.slabs import at_least, dot
 
 EXTRAPOLATIONS = ("biggs-andrews", "biggs-andrews-2", "nesterov")
 
 # A prediction keeps at least this share of a pixel's value, since a zero never recovers.
 _KEPT = 0.1
+
+_NOTHING = np.empty(0, np.float32)
 
 
 class Extrapolator:
@@ -29,8 +32,10 @@ class Extrapolator:
     ----------
     point
         The prediction y, real or complex. It starts as `start`, and is updated in place.
+    correction
+        The latest g, as real numbers.
     factor
-        The estimated worth η of the last step in plain iterations (eqs. 11–13).
+        The equivalent plain iterations η of the last step (eqs. 11–13).
     alphas
         The α of each step. Given as another run's `schedule`, they replace that run's own.
     """
@@ -47,9 +52,11 @@ class Extrapolator:
         self._scheme = scheme
         self._floor = floor
         self._point = _as_real(start)
-        self._correction = np.zeros_like(self._point)
+        self.correction = np.zeros(self._point.shape, self._point.dtype)
         self._iterate = self._point.copy() if scheme else None
-        self._difference = np.zeros_like(self._point) if scheme == "biggs-andrews-2" else None
+        self._difference = (
+            np.zeros(self._point.shape, self._point.dtype) if scheme == "biggs-andrews-2" else None
+        )
         self.alphas: list[float] = []
         self._schedule = schedule
         self._last_square = 0.0
@@ -66,8 +73,8 @@ class Extrapolator:
         """Store rows of the correction, and return their share of the inner products."""
         products = 0.0, 0.0
         if self._scheme in ("biggs-andrews", "biggs-andrews-2"):
-            products = dot(correction, self._correction[rows]), dot(correction, correction)
-        self._correction[rows] = correction
+            products = dot(correction, self.correction[rows]), dot(correction, correction)
+        self.correction[rows] = correction
         return products
 
     def plan(self, products: Iterable[tuple[float, float]]) -> None:
@@ -89,7 +96,7 @@ class Extrapolator:
     def advance(self, rows: slice, scale: float = 1.0) -> np.ndarray:
         """Move rows of the point to the next prediction, after scaling the new iterate."""
         point = self._point[rows]
-        point += self._correction[rows]
+        point += self.correction[rows]
         if scale != 1:
             point *= scale
         if self._floor is not None:
@@ -107,6 +114,14 @@ class Extrapolator:
             np.maximum(change, (_KEPT - 1) * point, out=change)
         point += change
         return point
+
+    def advance_compiled(self, rows: slice, scale: float = 1.0) -> np.ndarray:
+        """Do as `advance` in one pass, for float32 with a floor. Pixels at zero stay there."""
+        assert self._floor is not None
+        arrays = self._point, self.correction, self._iterate, self._difference
+        flat = [_NOTHING if array is None else array[rows].reshape(-1) for array in arrays]
+        pointwise.advance(*flat, scale, self._floor, self.alphas[-1], 1 - _KEPT)
+        return self._point[rows]
 
 
 def _as_real(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.objective import Objective
+from ..model.blur import Source
+from ..model.objective import Fit, Objective
 from ..model.problem import FLOOR, Problem
 from ..model.slabs import at_least, dot, part, total
 from ..settings import Settings
@@ -52,27 +53,33 @@ def _fixed_point(
     problem = objective.problem
     scheme = settings.acceleration if settings.acceleration in EXTRAPOLATIONS else None
     extrapolator = Extrapolator(x, scheme, FLOOR, problem.schedule)
-    sensitivity = problem.sensitivity if settings.keep_flux else None
+    sensitivity = problem.lean_sensitivity if settings.keep_flux else None
     scale = 1.0
 
-    def correct(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[Any, float]:
+    def correct(rows: slice, gradient: np.ndarray, positive: Any) -> tuple[float, float]:
         correction = _rate(gradient, positive, exponent)
         correction *= x[rows]
-        flux = (
-            total((x[rows] + correction) * part(sensitivity, rows)) if settings.keep_flux else 0.0
-        )
-        return extrapolator.record(rows, correction), flux
+        return extrapolator.record(rows, correction)
+
+    def flux(rows: slice) -> float:
+        return total((x[rows] + extrapolator.correction[rows]) * part(sensitivity, rows))
 
     def advance(rows: slice) -> np.ndarray:
+        if problem.fused:
+            return extrapolator.advance_compiled(rows, scale)
         return objective.confine(extrapolator.advance(rows, scale), rows)
 
-    _, sums = objective.sweep(x, x.__getitem__, correct)
+    def sweep(update: Source) -> tuple[Fit, list[tuple[float, float]]]:
+        if objective.fused and exponent == 1:
+            return objective.fused_sweep(x, update, extrapolator.correction)
+        return objective.sweep(x, update, correct)
+
+    _, products = sweep(x.__getitem__)
     while True:
-        products, fluxes = zip(*sums, strict=True)
         extrapolator.plan(products)
         if settings.keep_flux:
-            scale = _flux_scale(problem, sum(fluxes))
-        fit, sums = objective.sweep(x, advance, correct)
+            scale = _flux_scale(problem, sum(problem.threads.over(x, flux)))
+        fit, products = sweep(advance)
         yield Estimate(
             x, fit, extrapolator.factor if scheme else exponent, alphas=extrapolator.alphas
         )

@@ -30,6 +30,7 @@ Out1 = Annotated[np.ndarray, "float32", 1, True]
 Out2 = Annotated[np.ndarray, "float32", 2, True]
 Out3 = Annotated[np.ndarray, "float32", 3, True]
 Flags1 = Annotated[np.ndarray, "boolean", 1, False]
+Flags2 = Annotated[np.ndarray, "boolean", 2, False]
 Indices1 = Annotated[np.ndarray, "int64", 1, False]
 Indices2 = Annotated[np.ndarray, "int64", 2, False]
 Real = Annotated[float, "float32"]
@@ -38,7 +39,10 @@ _SCALARS = {int: "int64", float: "float64", bool: "boolean"}
 COMPILING = "Compiling the fast engine. This takes some seconds, once for each installation."
 
 # The modules whose kernels `warm_up` compiles.
-_MODULES = ("model.compiled.convolution",)
+_MODULES = (
+    "model.compiled.convolution",
+    "model.compiled.pointwise",
+)
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
