@@ -1,6 +1,7 @@
 """Where the field, the object and the PSF lie on the grid of the Fourier transforms."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -25,9 +26,14 @@ class Geometry:
 
     @classmethod
     def fit(
-        cls, shape: tuple[int, ...], kernel: np.ndarray, origin: tuple[int, ...], periodic: bool
+        cls,
+        shape: tuple[int, ...],
+        kernel: np.ndarray,
+        origin: tuple[int, ...],
+        periodic: bool,
+        reach: tuple[int, ...] | None = None,
     ) -> "Geometry":
-        """Lay out a field of the given shape for a kernel of sum 1."""
+        """Lay out a field of this shape for a kernel of sum 1, with no margin beyond `reach`."""
         if periodic:
             return cls(shape, ((0, 0),) * len(shape), shape, origin, True)
         margins, grid = [], []
@@ -35,6 +41,8 @@ class Geometry:
             profile = kernel.sum(axis=tuple(set(range(kernel.ndim)) - {axis}))
             ahead, behind = profile[:centre:-1], profile[:centre]
             before, after = (int(np.sum(np.cumsum(tail) > NEGLIGIBLE)) for tail in (ahead, behind))
+            if reach is not None:
+                before, after = min(before, reach[axis]), min(after, reach[axis])
             margins.append((before, after))
             padding = max(ahead.size + after, behind.size + before)
             grid.append(next_fast_len(length + padding, real=True))
@@ -62,9 +70,10 @@ class Geometry:
 
         Return True for the first line of each group, and the group of each line.
         """
-        first, group = np.ones((), bool), np.zeros((), np.int64)
+        first: Any = np.ones((), bool)
+        group = np.zeros((), np.int64)
         for axis, size in enumerate(kernel_shape[:-1]):
-            start = self.origin[axis] + self.margins[axis][0] - np.arange(self.object_shape[axis])
+            start = self.origin[axis] - self.positions[axis]
             new = np.diff(np.clip([start, start + self.field_shape[axis]], 0, size), prepend=-1)
             first = np.logical_and.outer(first, new := new.any(axis=0))
             group = np.add.outer(group * new.sum(), new.cumsum() - 1)

@@ -77,19 +77,25 @@ class OperatorCache:
     def __init__(self) -> None:
         self._kept: dict[Hashable, Blur] = {}
 
-    def get(self, psf: Kernel, shape: tuple[int, ...], settings: Settings) -> Blur:
+    def get(
+        self,
+        psf: Kernel,
+        shape: tuple[int, ...],
+        settings: Settings,
+        reach: tuple[int, ...] | None = None,
+    ) -> Blur:
         """Return the operator of this PSF on a field of this shape."""
         kernel, periodic = psf.kernel, settings.boundary == "periodic"
         dtype = np.dtype(settings.dtype)
         threads, scipy = settings.threads, keeps_rounding(settings)
         parts = (psf.kernels, psf.weights, *psf.nodes) if isinstance(psf, Blend) else (kernel,)
         content = tuple((part.tobytes(), part.shape) for part in parts)
-        key = (content, psf.origin, shape, periodic, dtype, threads, scipy)
+        key = (content, psf.origin, shape, periodic, dtype, threads, scipy, reach)
         if key not in self._kept:
             while len(self._kept) >= _KEPT:
                 del self._kept[next(iter(self._kept))]
             widest = psf.kernels.max(axis=0) if isinstance(psf, Blend) else kernel
-            geometry = Geometry.fit(shape, widest, psf.origin, periodic)
+            geometry = Geometry.fit(shape, widest, psf.origin, periodic, reach)
             common = (geometry, kernel, dtype, Threads(threads))
             if isinstance(psf, Blend):
                 shares = psf.shares(geometry.positions)

@@ -52,6 +52,8 @@ class Problem:
         Kept by a caller who wants frames of one shape and PSF to share their operator.
     schedule
         Extrapolation factors to use instead of this frame's own, so that tiles agree.
+    reach
+        The most pixels by which the object extends past each edge, for each axis.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Problem:
         settings: Settings,
         operators: OperatorCache | None = None,
         schedule: Sequence[float] = (),
+        reach: tuple[int, ...] | None = None,
     ) -> None:
         exposure = expose(image, settings)
         self.data, self.background = exposure.data, exposure.background
@@ -71,7 +74,7 @@ class Problem:
         self.settings = settings
         self.periodic = settings.boundary == "periodic"
         self.dtype = self.data.dtype
-        self.blur = (operators or OperatorCache()).get(psf, self.data.shape, settings)
+        self.blur = (operators or OperatorCache()).get(psf, self.data.shape, settings, reach)
         self.geometry = self.blur.geometry
         self.threads = self.blur.threads
         self.schedule = schedule

@@ -119,8 +119,13 @@ class Extrapolator:
         """Do as `advance` in one pass, for float32 with a floor. Pixels at zero stay there."""
         assert self._floor is not None
         arrays = self._point, self.correction, self._iterate, self._difference
-        flat = [_NOTHING if array is None else array[rows].reshape(-1) for array in arrays]
-        pointwise.advance(*flat, scale, self._floor, self.alphas[-1], 1 - _KEPT)
+        point, correction, iterate, difference = [
+            _NOTHING if array is None else array[rows].reshape(-1) for array in arrays
+        ]
+        alpha = self.alphas[-1]
+        pointwise.advance(
+            point, correction, iterate, difference, scale, self._floor, alpha, 1 - _KEPT
+        )
         return self._point[rows]
 
 

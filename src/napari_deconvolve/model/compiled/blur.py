@@ -25,7 +25,7 @@ class CompiledBlur(SplitBlur):
     def suits(geometry: Geometry) -> bool:
         """Return whether the planes hold a whole tile, and all lengths factor into 2, 3 and 5."""
         shape = geometry.field_shape
-        smooth = all(length > 1 and 30**64 % length == 0 for length in geometry.grid)
+        smooth = all(length > 1 and 30**64 % int(length) == 0 for length in geometry.grid)
         return smooth and len(shape) > 1 and min(shape[-2:]) >= ROWS
 
     def __init__(
@@ -59,7 +59,7 @@ class CompiledBlur(SplitBlur):
         cells = spectrum.cells()[:, :, : len(rows)]
         # This bounds the transfer function in each block. Below eps it is rounding error.
         strength = np.array([np.einsum("yrl->yl", np.abs(block)).max() for block in cells])
-        passed = np.flatnonzero(strength > np.finfo(self.dtype).eps * strength[0])[-1] + 1
+        passed = np.flatnonzero(strength >= np.finfo(self.dtype).eps * strength.max())[-1] + 1
         return rows, np.ascontiguousarray(cells[:passed])
 
     def _slabs(self, shape: tuple[int, ...]) -> list[slice]:

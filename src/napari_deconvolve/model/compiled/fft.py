@@ -60,7 +60,7 @@ def _factors(length: int) -> list[int]:
 @lru_cache(64)
 def plan(length: int) -> Plan:
     """Plan a length whose prime factors are 2, 3 and 5."""
-    factors = _factors(length)
+    factors = _factors(int(length))
     tables, offsets, places, size = [np.zeros(0, complex)], [], np.zeros(1, np.int64), length
     for radix in factors:
         turns = np.outer(np.arange(size // radix), np.arange(1, radix)) / size

@@ -42,6 +42,7 @@ COMPILING = "Compiling the fast engine. This takes some seconds, once for each i
 _MODULES = (
     "model.compiled.convolution",
     "model.compiled.pointwise",
+    "model.compiled.stencils",
 )
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
@@ -66,8 +67,12 @@ def available() -> bool:
 
 def kernel(function: F) -> F:
     """Make a function a kernel. Its `__wrapped__` is the plain Python function."""
-    _kernels.append(_Kernel(function))
-    return cast(F, update_wrapper(_kernels[-1], function))
+    return cast(F, _Kernel(function, _OPTIONS))
+
+
+def exact_kernel(function: F) -> F:
+    """Make a kernel that rounds each operation as it is written, and so as NumPy would."""
+    return cast(F, _Kernel(function, _OPTIONS | {"fastmath": False}))
 
 
 def inner(function: F) -> F:
@@ -95,8 +100,10 @@ def warm_up(announce: Callable[[str], object] = _log.warning) -> threading.Threa
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        _kernels.append(self)
+        self._function, self._options = function, options
         self._compiled: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -105,11 +112,13 @@ class _Kernel:
     def load(self, announce: Callable[[str], object]) -> Callable[..., Any]:
         with _lock:
             if self._compiled is None:
-                self._compiled = _compile(self._function, announce)
+                self._compiled = _compile(self._function, self._options, announce)
             return self._compiled
 
 
-def _compile(function: Callable[..., Any], announce: Callable[[str], object]) -> Any:
+def _compile(
+    function: Callable[..., Any], options: dict[str, Any], announce: Callable[[str], object]
+) -> Any:
     import numba
     from numba.core import event
     from numba.extending import register_jitable
@@ -129,9 +138,9 @@ def _compile(function: Callable[..., Any], announce: Callable[[str], object]) ->
     signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
     with event.install_listener("numba:compile", Announcer()):
         try:
-            return numba.njit(signature, nogil=True, cache=True, **_OPTIONS)(function)
+            return numba.njit(signature, nogil=True, cache=True, **options)(function)
         except Exception:  # A cache that is unwritable, full or corrupt; other errors recur.
-            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+            return numba.njit(signature, nogil=True, **options)(function)
 
 
 def _numba_type(annotation: Any) -> Any:

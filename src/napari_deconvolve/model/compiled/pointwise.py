@@ -4,6 +4,8 @@ Arrays come as lines along the last axis. One that has a single line stands for 
 a constant needs no loop of its own. Each line is summed in float32, and the lines in float64.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .jit import Flags2, In1, In2, Indices1, Out1, Out2, Real, inner, kernel
@@ -14,13 +16,13 @@ _ROOT_HALF = np.float32(np.sqrt(0.5)).view(np.int32)
 
 
 @inner
-def at_least(value: float, floor: float) -> float:
+def at_least(value: Any, floor: Any) -> Any:
     """Unlike `max`, this passes NaN on, and is one instruction."""
     return floor if value < floor else value
 
 
 @inner
-def log(value: float) -> float:
+def log(value: Any) -> Any:
     """Return the logarithm of a normal float32 to its precision; NumPy's does not vectorise.
 
     With value = 2ᵉ·f and f near 1, ln f = 2·artanh(s) for s = (f − 1)/(f + 1).
@@ -68,8 +70,8 @@ def poisson(
             line_value += y[i] * log(at_least(ratio, _TINY)) + residual
             line_squares += residual * residual / at_least(a * model + b, c)
             line[i] = relative
-        value += line_value
-        squares += line_squares
+        value += float(line_value)
+        squares += float(line_squares)
     return value, squares
 
 
@@ -87,8 +89,8 @@ def correct(
             line_cross += new * g[i]
             line_square += new * new
             g[i] = new
-        cross += line_cross
-        square += line_square
+        cross += float(line_cross)
+        square += float(line_square)
     return cross, square
 
 
@@ -106,7 +108,7 @@ def penalise(
 
 
 @inner
-def _corrected(point: float, correction: float, scale: float, floor: float) -> float:
+def _corrected(point: float, correction: float, scale: float, floor: float) -> Any:
     """A pixel that is not an unknown is zero, and stays so."""
     new = at_least((point + correction) * scale, floor)
     return new if point else _ZERO

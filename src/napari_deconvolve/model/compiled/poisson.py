@@ -29,7 +29,6 @@ class CompiledPoisson(Poisson):
         """Do as `measure`, but overwrite Hx with the slope."""
         problem, blurred = self.problem, np.ascontiguousarray(blurred, np.float32)
         background, valid = problem.background, problem.valid
-        yardstick = getattr(self, "yardstick", None)
         value, squares = pointwise.poisson(
             lines_of(blurred),
             lines_of(problem.data[rows]),
@@ -37,8 +36,9 @@ class CompiledPoisson(Poisson):
             self._all_valid if valid is None else lines_of(valid[rows], bool),
             self._floor,
             measured,
-            *(yardstick or (1, 0, 0)),
+            *(self.yardstick or (1, 0, 0)),
         )
         if not measured:
             return blurred, (np.nan, np.nan)
-        return blurred, (value, 2 * value if self._kl_discrepancy and not yardstick else squares)
+        kl = self._kl_discrepancy and not self.yardstick
+        return blurred, (value, 2 * value if kl else squares)
