@@ -76,6 +76,15 @@ def is_dask(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
+def sliceable(array: Any) -> Any:
+    """Return the array in a form that slicing does not read."""
+    if isinstance(array, np.ndarray) or is_dask(array):
+        return array
+    import dask.array
+
+    return dask.array.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
+
+
 def is_lazy(array: Any) -> bool:
     return not isinstance(array, np.ndarray) or isinstance(array, np.memmap)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import load
-from ..data.layout import SPATIAL, UNNAMED
+from ..data.layout import SPATIAL, UNNAMED, Layout
 from ..data.observation import (
     Observation,
     described,
@@ -21,7 +21,8 @@ from ..data.observation import (
 from ..errors import InputError
 from ..notes import Note
 from ..psf.checks import check_size
-from ..psf.prepare import PreparedPsf
+from ..psf.prepare import PreparedPsf, prepare
+from ..settings import Settings
 
 
 def given_psfs(
@@ -58,6 +59,14 @@ def given_psfs(
     if len({len(each.axes) for each in psfs}) > 1:
         raise InputError("Some of the PSFs have more axes than others. Give all 2-D or all 3-D.")
     return psfs
+
+
+def prepared_psf(psf: Observation, layout: Layout, settings: Settings) -> PreparedPsf:
+    """Bring a PSF onto the image's pixels. One that has been prepared before stays as it is."""
+    if isinstance(psf.data, PreparedPsf):
+        return psf.data
+    sizes = {n: layout.frame_spacing(getattr(settings, n)) for n in ("spacing", "psf_spacing")}
+    return prepare(psf.data, origin=settings.psf_origin, **sizes)
 
 
 def psf_spacing(psfs: Sequence[Observation], image: Observation) -> tuple[float, ...] | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +22,10 @@ from ..data.observation import (
 )
 from ..errors import InputError
 from ..notes import Note, Remedy
-from ..psf.catalogue import PsfModel, automatic
-from ..psf.prepare import PreparedPsf, prepare
 from ..settings import ARRAY_FIELDS, Settings
-from .given_psfs import given_psfs, psf_spacing
+from .given_psfs import given_psfs, prepared_psf, psf_spacing
 from .plan import Plan
+from .psf_models import chosen_models, fitted, split_models, with_model_spacing
 
 
 def resolve(
@@ -52,45 +50,36 @@ def resolve(
             "Merge some of its leading axes."
         )
     notes += given.metadata.get("notes", ())
-    is_model = psf is None or isinstance(psf, PsfModel | str)
+    given_models, psf = split_models(psf)
     axes = settings.axes or (None if plain or given.metadata.get("axes_guessed") else given.axes)
-    psfs = [] if is_model else given_psfs(psf, given.data.shape, axes, planes, notes)
+    psfs = [] if psf is None else given_psfs(psf, given.data.shape, axes, planes, notes)
+    given, settings = with_model_spacing(given, settings, given_models)
     ndim = len(psfs[0].axes) if psfs else 0
     observation = _described(given, settings, ndim, notes)
+    models = chosen_models(given_models, observation, planes, ndim)
+    ndim = ndim or next(iter(models.values())).ndim(observation)
 
     changes = _from_camera(observation, settings, notes) if header else {}
     arrays = _from_arrays(observation, settings.replace(**changes), notes)
-    changes |= arrays
-    if is_model or not plain:
+    if models or not plain:
         changes["axes"] = observation.axes
-    if is_model:
-        model = _model(psf, observation, settings, planes)
-        ndim = model.ndim(observation)
     if not plain and (header or settings.spacing):
         changes["spacing"] = _spacing(observation, ndim) or settings.spacing
     if header and psfs and "psf_spacing" not in settings.stated():
         changes["psf_spacing"] = psf_spacing(psfs, observation)
-    elif psfs and settings.psf_spacing:
-        asked = dict(zip("XYZ", settings.psf_spacing[::-1], strict=False))
-        notes += _overruled("psf_spacing", asked, steps(psfs[0]))
-    if settings.psf_spacing and not (settings.spacing or changes.get("spacing")):
-        raise InputError("psf_spacing needs the image's voxel size to compare with. Give spacing.")
-    settings = settings.replace(**{k: v for k, v in changes.items() if v is not None})
+    changes = {name: value for name, value in changes.items() if value is not None}
+    settings = settings.replace(**changes, **arrays)
+    _check_psf_spacing(settings, psfs, notes)
 
     layout = Layout.of(observation.data.shape, ndim, settings.axes)
     for name in ARRAY_FIELDS:
         if np.ndim(array := getattr(settings, name)):
             layout.axes_of(array, name)
-    sizes = {n: layout.frame_spacing(getattr(settings, n)) for n in ("spacing", "psf_spacing")}
-    if is_model:
-        prepared = model.fit(observation, settings, cancel)
-    else:
-        prepared = [
-            each.data
-            if isinstance(each.data, PreparedPsf)
-            else prepare(each.data, origin=settings.psf_origin, **sizes)
-            for each in psfs
-        ]
+    _check_channels(layout, len(psfs) + len(models))
+    prepared = [prepared_psf(each, layout, settings) for each in psfs]
+    for channel, model in models.items():
+        at = channel or 0
+        prepared[at:at] = fitted(model, observation, settings, layout, channel, cancel)
     _check_channels(layout, len(prepared))
     if settings.axes is None:
         notes += _colours_blurred(layout)
@@ -201,17 +190,19 @@ def _from_arrays(image: Observation, settings: Settings, notes: list[Note]) -> d
     return used
 
 
-def _model(psf: Any, image: Observation, settings: Settings, planes: bool) -> PsfModel:
-    if isinstance(psf, str) and psf != "auto":
-        raise InputError(f"The PSF cannot be {psf!r}. Give an array, read(path), or 'auto'.")
-    if settings.psf_spacing:
+def _check_psf_spacing(settings: Settings, psfs: list[Observation], notes: list[Note]) -> None:
+    if not settings.psf_spacing:
+        return
+    if not psfs:
         raise InputError(
             "psf_spacing is for a given PSF; one from a model has the image's voxel size. "
             "Leave it out.",
             remedy=Remedy("Leave it out", {"psf_spacing": None}),
         )
-    model = psf if isinstance(psf, PsfModel) else automatic(image)
-    return replace(model, planes=True) if planes else model
+    if not settings.spacing:
+        raise InputError("psf_spacing needs the image's voxel size to compare with. Give spacing.")
+    asked = dict(zip("XYZ", settings.psf_spacing[::-1], strict=False))
+    notes += _overruled("psf_spacing", asked, steps(psfs[0]))
 
 
 def _check_channels(layout: Layout, psfs: int) -> None:
