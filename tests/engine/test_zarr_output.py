@@ -221,3 +221,28 @@ def test_a_full_disk_spares_the_old_result_and_the_work_done(observe, psf, tmp_p
     resumed = nd.deconvolve(image, psf, **options, output=path, overwrite=True)
     assert "2 of 4 tiles were kept from an interrupted run." in resumed.notes
     assert_array_equal(resumed.image, nd.deconvolve(image, psf, **options).image)
+
+
+def test_a_second_run_with_the_same_output_is_refused(observe, psf, tmp_path):
+    image, path = observe((70, 70)), tmp_path / "a.zarr"
+    first, late = (Job(resolve(image, psf, SETTINGS), tile=32, output=path) for _ in range(2))
+    events = iter(first)
+    next(event for event in events if isinstance(event, Finished))
+    with pytest.raises(nd.InputError, match="Another run is writing"):
+        nd.deconvolve(2 * image, psf, iterations=1, output=path, overwrite=True)
+    list(events)
+    with pytest.raises(nd.InputError, match="exists"):
+        late.finish()
+    whole = nd.deconvolve(image, psf, settings=SETTINGS, tile=32)
+    assert_array_equal(nd.read(path).data, whole.image)
+
+
+@pytest.mark.parametrize("left", [None, b"", b"\x28\xb5\x2f\xfd torn"])
+def test_a_tile_that_never_reached_the_disk_is_done_again(observe, psf, tmp_path, left):
+    image, path = observe((70, 70)), tmp_path / "a.zarr"
+    interrupted(image, psf, path)
+    chunk = min(p for p in (tmp_path / "a.zarr.partial/0/c").rglob("*") if p.is_file())
+    chunk.unlink() if left is None else chunk.write_bytes(left)
+    resumed = nd.deconvolve(image, psf, settings=SETTINGS, tile=32, output=path)
+    assert "1 of 9 tiles were kept from an interrupted run." in resumed.notes
+    assert_array_equal(resumed.image, nd.deconvolve(image, psf, settings=SETTINGS, tile=32).image)

@@ -134,6 +134,8 @@ class Job:
         with suppress(Cancelled), ExitStack() as stack:
             if self._scheduler is not None:
                 self._client = stack.enter_context(connection(self._scheduler))
+            if isinstance(self._store, ZarrStore):
+                stack.enter_context(self._store.claimed())
             yield from self.choose()
             if self.tiling.tiled or isinstance(self._store, ZarrStore):
                 yield from self._survey()
@@ -168,12 +170,12 @@ class Job:
         unfinished = None
         stopped = self.run is not None and self._running not in self._tally.reports
         if self.run is not None and stopped and isinstance(self._store, ArrayStore):
-            frame, tile = self._tally.place(self._running)
+            tile = self._tally.place(self._running)[1]
             with suppress(Cancelled):  # It shows its latest estimate, if it has one.
-                pixels, report = outcome_of(self.run, self.tiling.inner(tile))
-                self._store.write(self._selection.index(frame, tile.core), pixels)
-                unfinished = self._running, report
-        return self._tally.result(self.image, unfinished)
+                outcome = outcome_of(self.run, self.tiling.inner(tile))
+                self._store.keep(self._running, self._tally.index(self._running), outcome)
+                unfinished = self._running, outcome.report
+        return self._tally.result(self.image, self._store.defects, unfinished)
 
     def choose(self) -> _Stage:
         """Make the choices that pieces share. A job does this by itself, once."""
@@ -245,7 +247,7 @@ class Job:
                 "its automatic choices": [s.choices for s in dict.fromkeys(tally.shared.values())],
             }
             resources = [n for each in self._first for n in astuple(each)]
-            tally.reports = self._store.begin(resources, tiling.tile, depends)
+            tally.reports = self._store.begin(resources, tiling.tile, depends, tally.index)
             tally.resumed = len(tally.reports)
 
     def _solve(self) -> _Stage:
@@ -256,7 +258,7 @@ class Job:
             shared = tally.shared_by(frame)
             if plan.layout.is_alpha(frame):
                 alpha = np.asarray(plan.pixels(frame, tile.core), plan.settings.dtype)
-                yield self._keep(number, (alpha, Report()))
+                yield self._keep(number, Outcome(alpha, Report()))
             elif shared.finished and shared.finished[0] == frame:
                 yield self._keep(number, shared.finished[1])
             else:
@@ -285,7 +287,7 @@ class Job:
             return
         self.run, self._running = run, number
         frame, tile = self._tally.place(number)
-        index, inner = self._selection.index(frame, tile.core), self.tiling.inner(tile)
+        index, inner = self._tally.index(number), self.tiling.inner(tile)
         for progress in run:
             yield Iterated(progress.within(inner), run, frame, index)
         self._check_cancel()
@@ -301,12 +303,8 @@ class Job:
             yield Iterated(progress, run, frame, index, pilot=self.tiling.tiled)
 
     def _keep(self, number: int, outcome: Outcome) -> Finished:
-        pixels, report = outcome
-        frame, tile = self._tally.place(number)
-        index = self._selection.index(frame, tile.core)
-        if isinstance(self._store, ZarrStore):
-            self._store.keep(number, index, pixels, report)
-        else:
-            self._store.write(index, pixels)
-        self._tally.reports[number] = report
-        return Finished(pixels, frame, index, len(self._tally.reports), self.tiling.pieces)
+        tally, index = self._tally, self._tally.index(number)
+        self._store.keep(number, index, outcome)
+        tally.reports[number] = outcome.report
+        frame = tally.place(number)[0]
+        return Finished(outcome.pixels, frame, index, len(tally.reports), self.tiling.pieces)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..notes import Note
 from ..run import Run
 from .pins import Pins
 from .plan import Piece
+from .source_tables import sources_within
 from .survey import why_empty
 
 
@@ -24,6 +25,7 @@ class Report:
 
     `pixels` weighs its metrics in a mean, `truth_power` its error, and `share` is the part of
     its objective that no other tile counts too. A piece that was not run has no `pixels`.
+    The positions of `sources` count from the corner of the part that is kept.
     """
 
     iterations: int = 0
@@ -35,9 +37,16 @@ class Report:
     pixels: int = 0
     share: float = 1.0
     truth_power: float = 0.0
+    sources: dict[str, np.ndarray] = field(default_factory=dict)
+    defects: int = 0
 
 
-Outcome = tuple[np.ndarray, Report]
+class Outcome(NamedTuple):
+    """The part of a piece that is kept, and where flaws were found in it."""
+
+    pixels: np.ndarray
+    report: Report
+    defects: np.ndarray | None = None
 
 
 def start(
@@ -53,7 +62,7 @@ def start(
     image, settings = piece.read(pins)
     if not alone and (why := why_empty(image, settings)):
         zero = np.zeros(image[inner or ...].shape, settings.dtype)
-        return zero, Report(stop_reason=why, notes=(why,))
+        return Outcome(zero, Report(stop_reason=why, notes=(why,)))
     schedule = pins.schedule if pins else ()
     return Run(image, piece.psf, settings, cancel=cancel, operators=operators, schedule=schedule)
 
@@ -63,6 +72,7 @@ def outcome_of(run: Run, inner: Region | None = None) -> Outcome:
     result, truth = run.result(), run.settings.truth
     image = result.image if inner is None else result.image[inner].copy()
     power = 0.0 if truth is None else np.square(truth[inner or ...], dtype=np.float64).sum()
+    defects = None if result.defects is None else result.defects[inner or ...].copy()
     report = Report(
         result.iterations,
         result.stop_reason,
@@ -73,8 +83,10 @@ def outcome_of(run: Run, inner: Region | None = None) -> Outcome:
         pixels=image.size,
         share=image.size / result.image.size,
         truth_power=float(power),
+        sources=result.sources if inner is None else sources_within(result.sources, inner),
+        defects=0 if defects is None else int(np.count_nonzero(defects)),
     )
-    return image, report
+    return Outcome(image, report, defects)
 
 
 def solve_piece(
@@ -93,8 +105,10 @@ def solve_piece(
         pass
     if cancel.is_set():
         raise Cancelled
-    pixels, report = outcome_of(run, inner)
+    outcome = outcome_of(run, inner)
+    if inner is None:
+        return outcome
     # What one tile notices about noise or pedestal is said once, by the pilot run.
-    if inner is not None:
-        report = replace(report, choices={}, notes=(), noise_matches=True)
-    return pixels, report
+    return outcome._replace(
+        report=replace(outcome.report, choices={}, notes=(), noise_matches=True)
+    )

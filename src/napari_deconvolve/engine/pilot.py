@@ -204,12 +204,15 @@ class Pilot:
         yield from (event for event in watch(run, frame, region) if not brief)
         if self.cancel.is_set():
             raise Cancelled
-        pixels, report = outcome_of(run)
+        outcome = outcome_of(run)
+        report = outcome.report
         found = {k: v for k, v in report.choices.items() if settings.searches or k != "iterations"}
         reason = report.stop_reason if settings.searches else None
         shared = Shared(found, report.notes, report.noise_matches, reason)
         if self.window is None:
-            return replace(shared, finished=(frame, (pixels, replace(report, choices={}))))
+            return replace(
+                shared, finished=(frame, outcome._replace(report=replace(report, choices={})))
+            )
         schedule = run.alphas if replays(settings) else ()
         spectra = spectra_for(run.problem, self.window) if settings.method == "wiener" else None
         return replace(shared, pins=Pins(schedule=schedule, spectra=spectra))

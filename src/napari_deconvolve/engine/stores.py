@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
-import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,14 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.arrays import as_array, load, take
 from ..data.layout import Index
 from ..errors import InputError
-from ..notes import Note, Remedy
 from ..results import Result
 from ..version import __version__
 from .events import Status
+from .journal import Journal, as_stored
 from .memory import format_memory, free_memory
-from .pieces import Report
+from .pieces import Outcome, Report
 from .plan import Plan
 from .selection import Selection
 from .survey import digest_of
@@ -43,6 +44,7 @@ class ArrayStore:
     """A result in memory."""
 
     earlier_resources = None
+    defects: np.ndarray | None = None
 
     def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -58,8 +60,12 @@ class ArrayStore:
     def image(self) -> np.ndarray:
         return np.zeros(self._shape, self._dtype)
 
-    def write(self, index: Index, pixels: np.ndarray) -> None:
+    def keep(self, number: int, index: Index, outcome: Outcome) -> None:
         """Keep a piece. One that is the whole result is not copied, and is never written over."""
+        pixels = outcome.pixels
+        if outcome.defects is not None:
+            self.defects = np.zeros(self._shape, bool) if self.defects is None else self.defects
+            self.defects[index] = outcome.defects
         if pixels.size == math.prod(self._shape):
             self.image = pixels.reshape(self._shape)
         else:
@@ -69,9 +75,12 @@ class ArrayStore:
 class ZarrStore:
     """An OME-Zarr under construction, in a folder beside its final place.
 
-    A journal in the folder begins with what the run depends on, and gains a line after each
-    piece is written. It is scratch: only the version that wrote it will go on from it.
+    A journal in the folder lets a job resume. It holds a digest of each piece, so that one whose
+    pixels never reached the disk, as after a power cut, is done again.
     """
+
+    defects = None
+    """They are counted, but not kept."""
 
     def __init__(self, output: Any, plan: Plan, selection: Selection, tile: Any) -> None:
         from ..io import zarr
@@ -83,8 +92,8 @@ class ZarrStore:
         self.path = zarr.checked_target(self._output.path, overwrite=self._output.overwrite)
         self._refuse_the_input()
         self.folder = self.path.with_name(self.path.name + zarr.PARTIAL)
-        self._journal = self.folder / _JOURNAL
-        self._header = _plain(
+        self._journal = Journal(self.folder / _JOURNAL)
+        self._header = as_stored(
             {
                 "software version": __version__,
                 "image": [plan.layout.shape, str(plan.image.dtype)],
@@ -97,8 +106,30 @@ class ZarrStore:
         self._writer: zarr.ZarrWriter | None = None
         self._published = False
         self._earlier = self._read_header()
-        if self._earlier is not None:
-            self._compare("request", self._header)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other jobs away. The system releases the lock of a process that is killed."""
+        from filelock import FileLock, Timeout
+
+        from ..io import zarr
+
+        path = self.path.with_name(f".{self.path.name}.lock")
+        try:
+            lock = FileLock(path, timeout=0, thread_local=False).acquire()
+        except Timeout:
+            raise InputError(
+                f"Another run is writing {self.path}. Wait for it, or choose another name."
+            ) from None
+        with lock:
+            try:
+                # Another job may have come and gone since this one was made.
+                zarr.checked_target(self.path, overwrite=self._output.overwrite)
+                self._earlier = self._read_header()
+                yield
+            finally:
+                with suppress(OSError):
+                    path.unlink()
 
     @property
     def earlier_resources(self) -> Sequence[int] | None:
@@ -106,35 +137,39 @@ class ZarrStore:
         return None if self._earlier is None else self._earlier["resources"]
 
     def begin(
-        self, resources: Sequence[int], tile: Sequence[int], found: Mapping[str, Any]
+        self,
+        resources: Sequence[int],
+        tile: Sequence[int],
+        found: Mapping[str, Any],
+        place: Callable[[int], Index],
     ) -> dict[int, Report]:
         """Open the folder, and return the pieces that an earlier run with this `found` left."""
         from ..io import zarr
 
-        found = _plain(found)
-        if self._earlier is not None:
-            self._compare("found", found)
-        if self._earlier is None:
+        found = as_stored(found)
+        if self._earlier is None or not self._matches(self._earlier["found"], found):
             if self.folder.exists():
                 shutil.rmtree(self.folder)
             self.folder.mkdir()
-            self._append({"request": self._header, "resources": resources, "found": found})
+            self._journal.append({"request": self._header, "resources": resources, "found": found})
         layout = self._plan.layout
         edges = dict(zip(layout.blurred, zarr.chunks_within(tile), strict=True))
         chunks = [edges.get(axis, 1) for axis in range(len(layout.shape))]
         dtype = self._plan.settings.dtype
         self._writer = zarr.ZarrWriter(self.folder, self._shape, self._axes, dtype, chunks)
-        return self._read_reports()
+        stored = self.image
+        return {
+            number: report
+            for number, digest, report in self._journal.pieces()
+            if _digest_at(stored, place(number)) == digest
+        }
 
-    def keep(self, number: int, index: Index, pixels: np.ndarray, report: Report) -> None:
+    def keep(self, number: int, index: Index, outcome: Outcome) -> None:
         """Write a piece's pixels, and only then note it as done."""
         assert self._writer is not None
-        fields = {f.name: getattr(report, f.name) for f in dataclasses.fields(report)}
-        history = {name: values.tolist() for name, values in report.history.items()}
-        notes = [note.__getnewargs__() for note in report.notes]
         try:
-            self._writer[index] = pixels
-            self._append({**fields, "piece": number, "history": history, "notes": notes})
+            self._writer[index] = outcome.pixels
+            self._journal.add_piece(number, _digest(outcome.pixels), outcome.report)
         except OSError as error:
             error.add_note(f"What is done stays in {self.folder}. Repeat the run to resume it.")
             raise
@@ -172,56 +207,34 @@ class ZarrStore:
     def _read_header(self) -> dict[str, Any] | None:
         if not os.path.lexists(self.folder):
             return None
-        if not self.folder.is_dir() or (not self._journal.is_file() and any(self.folder.iterdir())):
+        is_ours = self.folder.is_dir() and (
+            self._journal.path.is_file() or not any(self.folder.iterdir())
+        )
+        if not is_ours:
             raise InputError(f"{self.folder} is in the way. Move it, or choose another name.")
-        try:
-            with self._journal.open("rb") as journal:
-                header = json.loads(journal.readline())
-            return {key: header[key] for key in ("request", "resources", "found")}
-        except (FileNotFoundError, KeyError, TypeError, ValueError):
-            return None  # It was interrupted before any piece was written.
+        header = self._journal.header()
+        return header if header and self._matches(header["request"], self._header) else None
 
-    def _compare(self, part: str, now: Mapping[str, Any]) -> None:
-        assert self._earlier is not None
-        then = self._earlier[part]
+    def _matches(self, then: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
         differing = [key for key in {**then, **now} if then.get(key) != now.get(key)]
         if differing and not self._output.overwrite:
             raise InputError(
                 f"{self.folder} holds an unfinished result that differs in {', '.join(differing)}. "
-                "Repeat that run as it was to finish it, or pass overwrite=True to start again."
+                "Repeat that run as it was to finish it, or overwrite it to start again.",
+                code="exists",
             )
-        if differing:
-            self._earlier = None
-
-    def _read_reports(self) -> dict[int, Report]:
-        reports = {}
-        with self._journal.open("rb") as journal:
-            journal.readline()
-            for line in journal:
-                try:
-                    fields = json.loads(line)
-                except ValueError:
-                    continue  # A line that was cut off; its piece is done again.
-                piece = fields.pop("piece")
-                history = {name: np.array(values) for name, values in fields["history"].items()}
-                choices = {
-                    k: tuple(v) if isinstance(v, list) else v for k, v in fields["choices"].items()
-                }
-                notes = tuple(Note(c, t, r and Remedy(*r), w) for c, t, r, w in fields["notes"])
-                fields.update(history=history, choices=choices, notes=notes)
-                reports[piece] = Report(**fields)
-        with self._journal.open("ab") as journal:
-            journal.write(b"\n")
-        return reports
-
-    def _append(self, entry: Mapping[str, Any]) -> None:
-        with self._journal.open("a", encoding="utf-8") as journal:
-            journal.write(json.dumps(entry, default=_stand_in) + "\n")
+        return not differing
 
 
-def _stand_in(value: Any) -> Any:
-    """An estimated array is too large for the journal; "auto" would estimate it again."""
-    return value.item() if np.ndim(value) == 0 else "auto"
+def _digest(pixels: np.ndarray) -> str:
+    return f"{zlib.crc32(np.ascontiguousarray(pixels).data):x}"
+
+
+def _digest_at(stored: Any, index: Index) -> str | None:
+    try:
+        return _digest(load(take(as_array(stored, "output"), index)))
+    except (RuntimeError, ValueError):  # A chunk that was cut off cannot be decoded.
+        return None
 
 
 def _described(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -234,7 +247,3 @@ def _described(fields: Mapping[str, Any]) -> dict[str, Any]:
     if "spectra" in described:
         described["spectra"] = digest_of(np.asarray(power) for power in fields["spectra"])
     return described
-
-
-def _plain(value: Mapping[str, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(value, default=_stand_in))

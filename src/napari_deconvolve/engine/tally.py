@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..data.layout import Frame
+from ..data.layout import Frame, Index
 from ..data.observation import CAMERA_KEYS, part_of
 from ..errors import Cancelled
 from ..notes import Note
@@ -22,12 +22,13 @@ from .pilot import Shared, series_of
 from .pins import Pins, disagreement, is_local
 from .plan import Plan
 from .selection import Selection
+from .source_tables import joined
 from .survey import Summary, combined, nothing_valid
 from .tiles import Tile
 from .tiling import Tiling
 
 # Notes with these codes hold for a run's own pixels only.
-_OWN_PIXELS = ("ignored-pixels", "negative-data")
+_OWN_PIXELS = ("ignored-pixels", "negative-data", "defects")
 
 
 class Tally:
@@ -45,6 +46,11 @@ class Tally:
     def place(self, number: int) -> tuple[Frame, Tile]:
         frame, tile = divmod(number, len(self.tiling.tiles))
         return self.frames[frame], self.tiling.tiles[tile]
+
+    def index(self, number: int) -> Index:
+        """Return where a piece lies in the result."""
+        frame, tile = self.place(number)
+        return self.selection.index(frame, tile.core)
 
     def shared_by(self, frame: Frame) -> Shared:
         return self.shared.get(frame) or Shared()
@@ -72,10 +78,13 @@ class Tally:
                 choices = shared.choices | delta_for(self.plan.settings, level)
                 self.shared |= dict.fromkeys(frames, replace(shared, choices=choices))
 
-    def result(self, image: Any, unfinished: tuple[int, Report] | None = None) -> Result:
+    def result(
+        self, image: Any, defects: Any, unfinished: tuple[int, Report] | None = None
+    ) -> Result:
         """`unfinished` is a piece that was stopped half way; it counts if nothing else is done."""
         by_frame, layout = defaultdict(list), self.plan.layout
-        for number, report in sorted(self.reports.items()) or filter(None, [unfinished]):
+        done = sorted(self.reports.items()) or list(filter(None, [unfinished]))
+        for number, report in done:
             if not layout.is_alpha(frame := self.place(number)[0]):
                 by_frame[frame].append(report)
         reports = [report for each in by_frame.values() for report in each]
@@ -85,8 +94,8 @@ class Tally:
             reasons = {frame: self._reasons(frame, own) for frame, own in by_frame.items()}
             reason = " ".join(merge.labelled({f: r for f, r in reasons.items() if r}, layout))
         else:
-            done = self._count(len(self.reports))
-            reason = f"Stopped on request with {done} done; the rest is unfinished or zero."
+            count = self._count(len(self.reports))
+            reason = f"Stopped on request with {count} done; the rest is unfinished or zero."
         notes = {frame: list(self._frame_notes(frame, own)) for frame, own in by_frame.items()}
         psfs = self.plan.psfs
         if len(psfs) > 1 and layout.channel_axis is not None:
@@ -100,6 +109,8 @@ class Tally:
             notes=(*self._notes(), *merge.labelled(notes, layout)),
             noise_matches=all(r.noise_matches for r in reports)
             and all(s.noise_matches for s in self.shared.values()),
+            sources=joined([(self.index(n), report.sources) for n, report in done], layout),
+            defects=defects,
             psf=psfs if len(psfs) > 1 else psfs[0],
             observation=part_of(self.plan.observation, self.selection.part),
         )
@@ -147,6 +158,8 @@ class Tally:
         shared = self.shared_by(frame)
         own = reports[0].notes if self.tiling.region else ()
         yield from (note for note in (*shared.notes, *own) if note.code not in _OWN_PIXELS)
+        if (self.tiling.tiled or self.tiling.region) and (count := sum(r.defects for r in reports)):
+            yield Note("defects", f"Found and ignored {count:,} flawed or saturated pixels.")
         if not self.tiling.tiled:
             yield from () if self.tiling.region else reports[0].notes
             return
