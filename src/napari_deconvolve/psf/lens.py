@@ -1,6 +1,6 @@
 """Scalar diffraction by a microscope objective, after Gibson and Lanni."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,9 @@ _MAX_PUPIL_SAMPLES = 6000
 class Lens:
     """An objective at one wavelength, looking at a point `depth` into the sample.
 
-    Lengths are in micrometres. The cover slip and the immersion are those it was designed for.
+    Lengths are in micrometres. The cover slip and the immersion are those it was designed for,
+    but for `spherical`: the r.m.s. error of the wavefront from a thin layer of another index. It is
+    positive where that index is lower than the immersion's, as for water under oil.
     """
 
     na: float
@@ -24,6 +26,7 @@ class Lens:
     immersion_index: float
     sample_index: float
     depth: float
+    spherical: float = 0.0
 
     @classmethod
     def checked(
@@ -52,6 +55,11 @@ class Lens:
             raise InputError("Give an NA of 0.001 or more, and refractive indices from 1 to 5.")
         return cls(na, wavelength, immersion, sample, number("depth", depth, zero=True))
 
+    def at_wavelength(self, wavelength: float) -> "Lens":
+        """The same objective at another wavelength, or an `InputError`."""
+        checked = self.checked(self.na, wavelength, self.immersion_index)
+        return replace(self, wavelength=checked.wavelength)
+
     @property
     def airy_radius(self) -> float:
         """The radius of the first dark ring."""
@@ -74,6 +82,10 @@ class Lens:
         sines = np.array([0, 0.9 * min(self.na, self.sample_index)]) ** 2
         ratio = (self.immersion_index**2 - sines) / (self.sample_index**2 - sines)
         foci = self.depth * np.sqrt(ratio)
+        if self.spherical:
+            cosines = np.sqrt(1 - sines / self.immersion_index**2)
+            slope = (self.layer(cosines + 1e-6) - self.layer(cosines)) / 1e-6
+            foci = foci + self.spherical * slope / self.immersion_index
         return float(foci.min()), float(foci.max())
 
     @cached_property
@@ -90,6 +102,23 @@ class Lens:
             stage = best + np.linspace(-1, 1, 33) * (stage[1] - stage[0])
         return float(best)
 
+    def layer(self, cosines: np.ndarray) -> np.ndarray:
+        """The wavefront of unit `spherical` at these cosines of the ray's angle.
+
+        A layer whose index is a little off adds a path in 1/cos θ. Its piston and defocus are
+        taken out, and it is scaled to an r.m.s. of 1 over the pupil.
+        """
+        zones = np.sqrt(1 - (self.na / self.immersion_index) ** 2 * (np.arange(64) + 0.5) / 64)
+        defocus = np.polyfit(zones, 1 / zones, 1)
+        rest = np.polyval(defocus, zones) - 1 / zones
+        return (np.polyval(defocus, cosines) - 1 / cosines) / rest.std()
+
+    def path(self, cosines: np.ndarray) -> np.ndarray:
+        """W at stage position 0, for rays of these cosines in the immersion."""
+        squares = self.immersion_index**2 * (1 - cosines**2)
+        path = self.depth * np.sqrt((self.sample_index**2 - squares).astype(complex))
+        return path + self.spherical * self.layer(cosines) if self.spherical else path
+
     def intensity(self, stage: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """|∫ J₀(k s r) exp(i k W(s)) s ds|² for each stage position (rows) and radius.
 
@@ -102,7 +131,7 @@ class Lens:
         widest = np.arcsin(self.na / n)
         defocus = np.abs(stage - self.depth).max() + self.depth * abs(n - self.sample_index) * 4
         phase = k * (self.na * radii.max() + defocus * n * (1 - np.cos(widest)))
-        count = int(48 + 0.6 * phase)
+        count = int(48 + 0.6 * (phase + 30 * k * abs(self.spherical)))
         if count > _MAX_PUPIL_SAMPLES:
             raise InputError(
                 "The PSF would span thousands of wavelengths. Give spacing and depth in "
@@ -111,8 +140,7 @@ class Lens:
         nodes, weights = scipy.special.roots_legendre(count)
         angle = (nodes + 1) * widest / 2
         s = n * np.sin(angle)
-        in_sample = np.sqrt((self.sample_index**2 - s**2).astype(complex))
-        path = self.depth * in_sample - np.outer(stage, n * np.cos(angle))
+        path = self.path(np.cos(angle)) - np.outer(stage, n * np.cos(angle))
         pupil = np.exp(1j * k * path) * (weights * s * np.cos(angle))
         parts = []
         for block in np.array_split(radii, radii.size // 1024 + 1):

@@ -1,0 +1,1 @@
+"""Finding a microscope's effective aperture and spherical aberration from a stack."""
