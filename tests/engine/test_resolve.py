@@ -131,3 +131,47 @@ def test_too_many_frames_are_refused_at_once(psf):
     for front_door in (nd.deconvolve, nd.iterate):
         with pytest.raises(nd.InputError, match="limit is 2,000,000"):
             front_door(frames, psf, **RL)
+
+
+def test_a_camera_that_the_pixels_contradict_is_set_aside(observe, psf):
+    scaled = observe((96, 96)) / 4000
+    stale = Observation(scaled, "YX", None, {"gain": 1.0, "read_noise": 3.5})
+    result = nd.deconvolve(stale, psf, **RL)
+    assert "header-contradicted" in codes(result) and "header-camera" not in codes(result)
+    assert_array_equal(result.image, nd.deconvolve(scaled, psf, **RL).image)
+    assert nd.deconvolve(stale, psf, read_noise=3.5, **RL).settings.read_noise == 3.5
+
+
+def test_tiles_take_camera_maps_as_the_whole_frame_does(observe, psf):
+    rng = np.random.default_rng(1)
+    gain = np.linspace(0.5, 2, 96) * rng.uniform(0.9, 1.1, (96, 96))
+    offset = rng.uniform(90, 110, (96, 96))
+    raw = (observe((96, 96)) - 15) / gain + offset  # Some pixels fall below the offset.
+    camera = {"gain": gain, "offset": offset, "read_noise": rng.uniform(0.5, 1, (96, 96)), **RL}
+    whole, tiled = (nd.deconvolve(raw, psf, tile=tile, **camera) for tile in (None, 48))
+    assert "negative-data" in codes(whole)
+    assert_allclose(tiled.image, whole.image, atol=1e-4 * whole.image.max())
+
+
+@pytest.mark.parametrize("spacing", [None, (0.1, 0.1), (0.05, 0.05)])
+def test_a_psf_with_two_samplings_comes_to_the_images_pixels(observe, spacing):
+    sky = {"unit": "arcsec"}
+    fine = Observation(nd.psf.gaussian(fwhm=12), "YX", (0.025, 0.025), sky)
+    both = Observation(nd.psf.gaussian(fwhm=3), "YX", (0.1, 0.1), sky | {"oversampled": fine})
+    image = Observation(observe((40, 40)), "YX", spacing, sky if spacing else {})
+    result = nd.deconvolve(image, both, **RL)
+    expected = 0.3 / (spacing or (0.1,))[0]
+    assert nd.psf.widths(np.asarray(result.psf))[0] == pytest.approx(expected, rel=0.05)
+    assert result.settings.psf_spacing == (spacing and fine.spacing)
+    assert_array_equal(nd.deconvolve(image, both, settings=result.settings).image, result.image)
+
+
+def test_a_psfex_model_varies_over_the_frame(observe):
+    narrow, wide = (nd.psf.gaussian(fwhm=fwhm, shape=(21, 21)) for fwhm in (3, 4))
+    terms = np.array([(narrow + wide) / 2, wide - narrow, 0 * wide])
+    model = {"degree": 1, "zero": (40.5, 20.5), "scale": (79.0, 39.0), "sampling": 1.0}
+    model["names"] = ("X_IMAGE", "Y_IMAGE")
+    psfex = Observation(terms, "QYX", None, {"psfex": model})
+    used = nd.deconvolve(observe((40, 80)), psfex, **RL).psf
+    ends = [nd.psf.widths(used.at((20, x)))[0] for x in (0, 79)]
+    assert ends == pytest.approx([3, 4], rel=0.05)

@@ -22,7 +22,27 @@ from ..errors import InputError
 from ..notes import Note
 from ..psf.checks import check_size
 from ..psf.prepare import PreparedPsf, prepare
+from ..psf.psfex import from_psfex
 from ..settings import Settings
+
+
+def for_image(psf: Any, image: Observation, settings: Settings) -> Any:
+    """Evaluate a PSFEx model over the image; of two samplings, take the one that suits it."""
+    if not isinstance(psf, Observation):
+        has_files = isinstance(psf, list | tuple) and any(isinstance(p, Observation) for p in psf)
+        return [for_image(each, image, settings) for each in psf] if has_files else psf
+    if "psfex" in psf.metadata:
+        shape = image.data.shape
+        plane = [n for a, n in zip(settings.axes or image.axes, shape, strict=False) if a in "YX"]
+        return from_psfex(psf, plane or shape)
+    fine = psf.metadata.get("oversampled")
+    if fine is None or fine.spacing is None:
+        return psf
+    if "psf_spacing" in settings.stated():
+        asked = settings.psf_spacing
+        return fine if asked and not differ({"X": asked[-1]}, steps(fine)) else psf
+    can_resample = (settings.spacing or steps(image)) and image.unit in (None, fine.unit)
+    return fine if can_resample else psf
 
 
 def given_psfs(
@@ -44,6 +64,7 @@ def given_psfs(
             psfs.append(Observation(item, UNNAMED * item.kernel.ndim, None, {}))
             continue
         given = observe(item, "PSF")
+        notes += given.metadata.get("notes", ())
         check_size(given.data.shape, "Crop it, and check that image and PSF are not swapped.")
         is_file = bool(given.axes.strip(UNNAMED))
         for each in _channels(given) if is_file else [given._replace(data=load(given.data))]:
@@ -66,7 +87,7 @@ def prepared_psf(psf: Observation, layout: Layout, settings: Settings) -> Prepar
     if isinstance(psf.data, PreparedPsf):
         return psf.data
     sizes = {n: layout.frame_spacing(getattr(settings, n)) for n in ("spacing", "psf_spacing")}
-    return prepare(psf.data, origin=settings.psf_origin, **sizes)
+    return prepare(psf.data, origin=settings.psf_origin, frame_shape=layout.frame_shape, **sizes)
 
 
 def psf_spacing(psfs: Sequence[Observation], image: Observation) -> tuple[float, ...] | None:

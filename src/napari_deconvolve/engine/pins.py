@@ -33,7 +33,11 @@ class Pins(NamedTuple):
             changes["initial"] = self.level
         if self.shift:
             shift = self.shift * (1 + 1e-6)  # Rounding must not leave a pixel below zero.
-            changes["offset"] = fields.get("offset", 0.0) - shift
+            gain = fields.get("gain", 1.0)
+            raw_units = (
+                fields["mean_gain"] / np.where(gain > 0, gain, np.nan) if np.ndim(gain) else 1.0
+            )
+            changes["offset"] = fields.get("offset", 0.0) - shift * raw_units
             changes["background"] = np.add(fields.get("background", 0), shift, dtype=np.float64)
         return fields | changes
 

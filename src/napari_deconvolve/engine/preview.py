@@ -37,7 +37,10 @@ _BLOCK_PIXELS = 2**16
 # Centres of the blocks that stand for a large lazy frame; no two share a row or a column.
 _BLOCK_CENTRES = ((5, 5, 5), (3, 1, 3), (7, 3, 9), (1, 7, 1), (9, 9, 7))  # in tenths
 _REMEMBERED = 16
-_CAMERA_FIELDS = ("background", "gain", "offset", "read_noise", "mask", "saturation")
+_CAMERA_FIELDS = (
+    *("background", "gain", "offset", "read_noise", "mask", "saturation"),
+    *("noise_curve", "open_camera", "finds_defects"),
+)
 
 
 class JobCache:
@@ -54,7 +57,7 @@ class JobCache:
     def recall(self, plan: Plan, key: tuple, fields: Sequence[str], compute: Callable[[], T]) -> T:
         """Compute once for an image and the values of some settings. Arrays go by identity."""
         values = [plan.image, *(getattr(plan.settings, name) for name in fields)]
-        key += (plan.layout, *(("array", id(v)) if np.ndim(v) else v for v in values))
+        key += (plan.layout, *(("array", id(v)) if hasattr(v, "shape") else v for v in values))
         # The values stay alive with the entry, so that no other array can take their identity.
         self._kept[key] = entry = self._kept.pop(key, None) or (compute(), values)
         while len(self._kept) > _REMEMBERED:
@@ -165,7 +168,9 @@ class _WholeFrame:
         lattice = (*plan.layout.whole[:-2], *(slice(0, n, step) for n in shape[-2:]))
         summary = summarise(*self._read(lattice, choices))
         image = plan.pixels(self._frame)
-        if image.size > _SCANNED or (image.dtype.kind in "bu" and plan.settings.offset <= 0):
+        if image.size > _SCANNED or (
+            image.dtype.kind in "bu" and np.all(plan.settings.offset <= 0)
+        ):
             return summary
 
         def darkest() -> Region:

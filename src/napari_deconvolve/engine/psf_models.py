@@ -56,7 +56,7 @@ def chosen_models(
                     f"The PSF cannot be {model!r}. Give an array, a model, 'auto', or what "
                     "read(path) returns."
                 )
-            model = automatic(_one_channel(image, channel))
+            model = automatic(_one_channel(image, channel), planes=planes or ndim == 2)
         chosen[channel] = replace(model, planes=True) if planes or ndim == 2 else model
     return chosen
 

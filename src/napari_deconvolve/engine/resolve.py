@@ -21,9 +21,11 @@ from ..data.observation import (
     unlabelled_axes,
 )
 from ..errors import InputError
+from ..model.camera import with_mean_gain
 from ..notes import Note, Remedy
 from ..settings import ARRAY_FIELDS, Settings
-from .given_psfs import given_psfs, prepared_psf, psf_spacing
+from .file_settings import arrays_from, camera_from
+from .given_psfs import for_image, given_psfs, prepared_psf, psf_spacing
 from .plan import Plan
 from .psf_models import chosen_models, fitted, split_models, with_model_spacing
 
@@ -39,8 +41,9 @@ def resolve(
 ) -> Plan:
     """Settle axes, voxel size, camera, mask, variance and PSFs. Stated settings overrule a file.
 
-    Only the fit of a PSF model reads the image; `cancel` ends it. Without `header`, a file's
-    camera and voxel size are not used. `planes` deblurs a stack plane by plane.
+    It reads a sample of the image to check a file's camera, and what the fit of a PSF model needs;
+    `cancel` ends that fit. Without `header`, a file's camera and voxel size are not used.
+    `planes` deblurs a stack plane by plane.
     """
     given, notes = _observed(image), list[Note]()
     plain = not given.axes.strip(UNNAMED) and not given.metadata
@@ -52,6 +55,7 @@ def resolve(
     notes += given.metadata.get("notes", ())
     given_models, psf = split_models(psf)
     axes = settings.axes or (None if plain or given.metadata.get("axes_guessed") else given.axes)
+    psf = for_image(psf, given, settings)
     psfs = [] if psf is None else given_psfs(psf, given.data.shape, axes, planes, notes)
     given, settings = with_model_spacing(given, settings, given_models)
     ndim = len(psfs[0].axes) if psfs else 0
@@ -59,8 +63,8 @@ def resolve(
     models = chosen_models(given_models, observation, planes, ndim)
     ndim = ndim or next(iter(models.values())).ndim(observation)
 
-    changes = _from_camera(observation, settings, notes) if header else {}
-    arrays = _from_arrays(observation, settings.replace(**changes), notes)
+    changes = camera_from(observation, settings, notes) if header else {}
+    arrays = arrays_from(observation, settings.replace(**changes), notes)
     if models or not plain:
         changes["axes"] = observation.axes
     if not plain and (header or settings.spacing):
@@ -68,7 +72,7 @@ def resolve(
     if header and psfs and "psf_spacing" not in settings.stated():
         changes["psf_spacing"] = psf_spacing(psfs, observation)
     changes = {name: value for name, value in changes.items() if value is not None}
-    settings = settings.replace(**changes, **arrays)
+    settings = with_mean_gain(settings.replace(**changes, **arrays))
     _check_psf_spacing(settings, psfs, notes)
 
     layout = Layout.of(observation.data.shape, ndim, settings.axes)
@@ -152,42 +156,6 @@ def _overruled(name: str, given: Mapping[str, float], own: Mapping[str, float]) 
     sizes = " × ".join(f"{step:.4g}" for step in own.values())
     text = f"The given {name} was used, not the file's {sizes}."
     return [Note("spacing-overruled", text)] if differ(given, own) else []
-
-
-def _from_camera(image: Observation, settings: Settings, notes: list[Note]) -> dict[str, Any]:
-    camera, stated = image.camera, settings.stated()
-    if settings.variance is not None:
-        camera.pop("read_noise", None)
-    used = {name: value for name, value in camera.items() if name not in stated}
-    unused = {n: v for n, v in camera.items() if n in stated and not np.array_equal(v, stated[n])}
-    if used:
-        notes.append(Note("header-camera", f"From the header: {_listing(used)}."))
-    if unused:
-        text = f"The settings were followed, and the header's {_listing(unused)} not used."
-        notes.append(Note("header-overruled", text))
-    return used
-
-
-def _listing(camera: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {value:g}" for name, value in camera.items())
-
-
-def _from_arrays(image: Observation, settings: Settings, notes: list[Note]) -> dict[str, Any]:
-    """The image's own mask and variance, unless the settings have others or no use for them."""
-    used = {}
-    for name, array in (("mask", image.mask), ("variance", image.variance)):
-        if array is None:
-            continue
-        if name in settings.stated():
-            text, code = f"The given {name} was used, not the image's own.", "overruled"
-        elif name not in Settings.applicable(**settings.changed()):
-            text, code = f"This noise model has no use for the image's own {name}.", "unused"
-        elif name == "variance" and settings.read_noise:
-            text, code = "The read noise was used, not the image's own variance.", "overruled"
-        else:
-            text, code, used[name] = f"The image's own {name} was used.", "used", array
-        notes.append(Note(f"{name}-{code}", text))
-    return used
 
 
 def _check_psf_spacing(settings: Settings, psfs: list[Observation], notes: list[Note]) -> None:
