@@ -99,24 +99,31 @@ def test_refusals(image, options, message):
 
 @settings(max_examples=40)
 @given(
-    shape=st.tuples(
-        st.sampled_from([(), (1,), (3,), (9,)]), st.integers(7, 40), st.integers(7, 40)
-    ),
+    planes=st.sampled_from([(), (1,), (3,), (19,)]),
     seed=st.integers(0, 1000),
     scale=st.sampled_from([1e-20, 1, 1e20]),
+    clear=st.booleans(),
 )
-def test_any_image_gives_a_psf_or_a_refusal(shape, seed, scale):
+def test_a_clear_bead_gives_its_psf_and_any_other_image_a_psf_or_a_refusal(
+    planes, seed, scale, clear
+):
     rng = np.random.default_rng(seed)
-    shape = (*shape[0], *shape[1:])
+    shape = (*planes, *rng.integers(28 if clear else 7, 41, 2))
     positions = rng.uniform(0.1, 0.9, (rng.integers(1, 6), len(shape))) * shape
-    image = scale * exposed(spots(shape, positions, 10 ** rng.uniform(1, 5), rng.uniform(0.4, 4)))
+    peak, sigma = 10 ** rng.uniform(1, 5), rng.uniform(0.4, 4)
+    if clear := clear and planes in ((), (19,)):
+        positions, peak, sigma = [np.divide(shape, 2) - rng.random()], 3e4, rng.uniform(1.2, 1.8)
+    image = scale * exposed(spots(shape, positions, peak, sigma))
     try:
         found = nd.psf.from_beads(image.astype(">f4"))
     except nd.InputError:
+        assert not clear
         return
-    assert found.ndim == len(shape)
+    assert found.ndim == image.squeeze().ndim
     assert found.min() >= 0
     assert found.sum() == pytest.approx(1, rel=1e-4)
+    if clear:
+        assert nd.psf.widths(found) == pytest.approx([2.355 * sigma] * len(shape), rel=0.08)
 
 
 def test_widths_agree_with_psf_extractor(shared_data):
