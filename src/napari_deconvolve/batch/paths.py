@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.files import one_of_each_set
 from ..io.formats import extension, format_of, stem
-from ..io.planes import natural_order
+from ..io.paths import natural_order
 from ..io.saving import writable_format
 
 ENDINGS = {"fits": ".fits", "tiff": ".ome.tif", "zarr": ".ome.zarr"}

@@ -53,6 +53,8 @@ def given_psfs(
     The `data` of each is an array in memory, or a PSF that has been prepared before.
     """
     spatial = sum(letter in SPATIAL for letter in axes) if axes else min(len(shape), 3)
+    if isinstance(psf, Observation) and "prepared_psf" in psf.metadata:  # of a saved result
+        psf = psf.metadata["prepared_psf"]
     listed = isinstance(psf, list | tuple) and not isinstance(psf, Observation)
     listed = listed and any(map(_is_one_psf, psf))
     if listed and len(psf) > 1 and spatial > 1 and all(getattr(p, "ndim", 0) == 1 for p in psf):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observation import OPTICS_KEYS, Observation, described, steps
+from ..data.observation import Observation, described, differ, steps
 from ..notes import Note
 from ..settings import Settings
 from ..version import __version__
@@ -19,15 +19,16 @@ OME_NAMESPACE = "napari-deconvolve"
 FORMAT_VERSION = 1
 RECIPE_FORMAT = "napari-deconvolve recipe"
 RECIPE_VERSION = 1
-_MOST_ARRAY_CHARACTERS = 2**14
-_DIGEST_KEYS = ("input_sha256", "psf_sha256", "settings_sha256")
-_TEXT_KEYS = ("value_unit", "fits_header", "fits_distortion", "psf", *_DIGEST_KEYS)
-_NUMBER_KEYS = ("gain", "offset", "read_noise", "saturation", "na", "immersion_index", "pinhole")
+MOST_ARRAY_CHARACTERS = 2**14
+_TEXT_KEYS = {"value_unit", "fits_header", "fits_distortion", "psf", "modality", "time_unit"}
+_TEXT_KEYS |= {"input_sha256", "psf_sha256", "settings_sha256"}
+_NUMBER_KEYS = {"gain", "offset", "read_noise", "saturation", "time_step"}
+_NUMBER_KEYS |= {"na", "immersion_index", "sample_index", "pinhole"}
 
 
-def noted(image: Observation, code: str, text: str) -> Observation:
+def noted(image: Observation, code: str, text: str, warning: bool = False) -> Observation:
     """The image with one more note."""
-    notes = (*image.metadata.get("notes", ()), Note(code, text))
+    notes = (*image.metadata.get("notes", ()), Note(code, text, warning=warning))
     return image._replace(metadata={**image.metadata, "notes": notes})
 
 
@@ -53,7 +54,7 @@ def recipe_to_json(recipe: Mapping[str, Any], store: Callable[..., Any] | None =
 
     def encode(name: str, value: Any) -> Any:
         if arrays.is_array(value):
-            return store(name, value) if store else arrays.to_json(value, _MOST_ARRAY_CHARACTERS)
+            return store(name, value) if store else arrays.to_json(value, MOST_ARRAY_CHARACTERS)
         return [encode(name, item) for item in value] if isinstance(value, list) else value
 
     return {**recipe, "settings": {n: encode(n, v) for n, v in recipe["settings"].items()}}
@@ -67,9 +68,10 @@ def _plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def description_of(image: Observation, *, without: Iterable[str] = ()) -> str:
-    """The description as one line of ASCII JSON."""
-    facts = {key: image.metadata.get(key) for key in (*OPTICS_KEYS, *_NUMBER_KEYS, *_TEXT_KEYS)}
+def description_of(
+    image: Observation, *, without: Iterable[str] = (), overruled: Mapping[str, float] | None = None
+) -> str:
+    """As one line of ASCII JSON. `overruled` is another voxel size that the file will state."""
     description = {
         "format_version": FORMAT_VERSION,
         "software_version": __version__,
@@ -77,8 +79,10 @@ def description_of(image: Observation, *, without: Iterable[str] = ()) -> str:
         "shape": list(image.data.shape),
         "steps": steps(image),
         "unit": image.metadata.get("unit"),
-        "metadata": _valid({key: facts[key] for key in facts if key not in without}),
+        "metadata": _valid({k: v for k, v in image.metadata.items() if k not in without}),
     }
+    if overruled:
+        description["overruled_steps"] = overruled
     if "recipe" in image.metadata:
         description["recipe"] = recipe_to_json(image.metadata["recipe"])
     return json.dumps(description, separators=(",", ":"))
@@ -106,7 +110,10 @@ def _applied(image: Observation, saved: dict[str, Any]) -> Observation:
     if len(axes) != len(shape) or (data := image.data.reshaped(shape)) is None:
         return image._replace(metadata=metadata)
     metadata.pop("axes_guessed", None)
-    known = {letter: float(step) for letter, step in saved["steps"].items()} | steps(image)
+    known = {letter: float(step) for letter, step in saved["steps"].items()}
+    # The format's own voxel size counts, unless it is still the one that was overruled.
+    if "overruled_steps" not in saved or differ(saved["overruled_steps"], steps(image)):
+        known |= steps(image)
     return described(data, axes, known, metadata.get("unit", saved["unit"]), metadata)
 
 
@@ -116,13 +123,17 @@ def _valid(facts: dict[str, Any]) -> dict[str, Any]:
     def is_number(value: Any) -> bool:
         return isinstance(value, Real) and math.isfinite(value)
 
-    valid = {key: facts[key] for key in _TEXT_KEYS if isinstance(facts.get(key), str)}
-    valid |= {key: float(facts[key]) for key in _NUMBER_KEYS if is_number(facts.get(key))}
-    for key in ("wavelength", "excitation", "channel_names"):
+    valid = {key: facts[key] for key in sorted(_TEXT_KEYS) if isinstance(facts.get(key), str)}
+    valid |= {key: float(facts[key]) for key in sorted(_NUMBER_KEYS) if is_number(facts.get(key))}
+    for key in ("wavelength", "excitation", "pinhole_airy", "channel_names", "channel_colors"):
         values = facts.get(key)
         values = (values,) if is_number(values) else values
         if isinstance(values, list | tuple) and key == "channel_names":
             valid[key] = tuple(str(value) for value in values)
+        elif isinstance(values, list | tuple) and key == "channel_colors":
+            valid[key] = tuple(value if isinstance(value, str) else None for value in values)
         elif isinstance(values, list | tuple):
             valid[key] = tuple(float(value) if is_number(value) else None for value in values)
+    if isinstance(corner := facts.get("translation"), dict):
+        valid["translation"] = {str(a): float(at) for a, at in corner.items() if is_number(at)}
     return valid

@@ -18,11 +18,23 @@ class Format(NamedTuple):
 _FITS = tuple(name + pack for pack in (".gz", ".fz", "") for name in (".fits", ".fit", ".fts"))
 # Longer extensions come before their endings.
 FORMATS = {
-    "FITS": Format((*_FITS, ".fz"), "fits.reader", "fits.writer", True),
+    "FITS": Format((*_FITS, ".fz", ".psf"), "fits.reader", "fits.writer", True),
     "TIFF": Format((".ome.tif", ".ome.tiff", ".tif", ".tiff"), "tiff.reader", "tiff.writer", True),
     "Zarr": Format((".ome.zarr", ".zarr"), "zarr.reader", "zarr.writer"),
     "NPY": Format((".npy",), "npy", "npy"),
     "PNG": Format((".png",), "png"),
+    "XISF": Format((".xisf",), "fits.xisf"),
+    "CZI": Format((".czi",), "vendor.czi"),
+    "ND2": Format((".nd2",), "vendor.nd2"),
+    "LIF": Format((".lif",), "vendor.lif"),
+    "LSM": Format((".lsm",), "tiff.reader"),
+    "MetaMorph": Format((".stk",), "tiff.reader"),
+    "MetaMorph set": Format((".nd",), "tiff.metamorph_set"),
+    "DeltaVision": Format((".dv", ".r3d", ".mrc"), "vendor.deltavision"),
+    "OIB": Format((".oib", ".oif"), "vendor.oib"),
+    "OIR": Format((".oir",), "vendor.oir"),
+    "Imaris": Format((".ims",), "vendor.imaris"),
+    "ICS": Format((".ics",), "vendor.ics"),
 }
 ENDINGS = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
 
@@ -44,8 +56,9 @@ def stem(path: Path) -> str:
 
 
 def result_name(path: Path) -> str:
-    """The usual name of an image's result: FITS for FITS, and otherwise OME-TIFF."""
-    return f"{stem(path)}_deconvolved{'.fits' if format_of(path) == 'FITS' else '.ome.tif'}"
+    """The usual name of an image's result: FITS for the sky's formats, otherwise OME-TIFF."""
+    ending = ".fits" if format_of(path) in ("FITS", "XISF") else ".ome.tif"
+    return f"{stem(path)}_deconvolved{ending}"
 
 
 def is_zarr(path: Path) -> bool:

@@ -1,11 +1,13 @@
 """Pixels on disk: promised by a header, checked against limits, and moved in blocks."""
 
+import hashlib
 import io
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ _MOST_COMPRESSION = 100_000
 _ALWAYS_PLAUSIBLE_BYTES = 2**28
 _SHARE_OF_FREE_MEMORY = 0.8
 _BLOCK_BYTES = 2**24
+_SAMPLES, _SAMPLE_BYTES = 32, 4096
 
 Window = tuple[slice, ...]
 
@@ -29,26 +32,22 @@ class StoredPixels:
     """Pixels that have not been read yet.
 
     `fetch` opens the file, reads one slice of each axis, and closes it again. No handle stays
-    open, and the object can be sent to another process.
+    open, and the object can be sent to another process. `companions` are further files that it
+    reads. A file that has changed since its header was read is refused.
     """
 
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fetch: Callable[[Window], np.ndarray]
+    companions: tuple[Path, ...] = ()
+    _content: str = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        name = self.path
-        if not self.shape or min(self.shape) < 1:
-            raise InputError(f"{name} holds no image: its array has shape {self.shape}.")
+        check_shape(self.path, self.shape)
         if self.dtype.kind not in "buif":
-            raise InputError(f"{name} holds {self.dtype} values. An image needs real numbers.")
-        if self.ndim > MAX_FILE_AXES or math.prod(self.shape) > MAX_FILE_PIXELS:
-            raise InputError(
-                f"{name} claims an image of shape {self.shape}, past the limit of "
-                f"{MAX_FILE_AXES} axes and {MAX_FILE_PIXELS:.1e} pixels. Its header is probably "
-                "damaged; if not, split the image."
-            )
+            raise InputError(f"{self.path} holds {self.dtype} values. An image needs real numbers.")
+        object.__setattr__(self, "_content", _content(self.path))
         object.__setattr__(self, "dtype", self.dtype.newbyteorder("="))
 
     @property
@@ -60,7 +59,14 @@ class StoredPixels:
         return math.prod(self.shape) * self.dtype.itemsize
 
     def __getitem__(self, window: Window) -> np.ndarray:
+        check_present(self.path)
         with naming(self.path):
+            if _content(self.path) != self._content:
+                raise InputError(
+                    f"{self.path} is no longer the file that was opened. Open it again; on a "
+                    "cluster, every worker must see the same file under that name.",
+                    code="file-changed",
+                )
             return np.asarray(self.fetch(window), dtype=self.dtype)
 
     def load(self) -> np.ndarray:
@@ -83,7 +89,12 @@ class StoredPixels:
         split = len(wanted) - len(mine) + 1
         if mine != wanted and (split < 1 or mine != [math.prod(wanted[:split]), *wanted[split:]]):
             return None
-        return StoredPixels(self.path, shape, self.dtype, partial(_fetch_reshaped, self, shape))
+        return replace(self, shape=shape, fetch=partial(_fetch_reshaped, self, shape))
+
+    def derived(self, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> "StoredPixels":
+        """These pixels after a function of each."""
+        fetch = partial(_fetch_converted, self, convert)
+        return StoredPixels(self.path, self.shape, np.dtype(dtype), fetch)
 
     def lazy(self) -> Any:
         """A Dask array that reads blocks of whole rows on demand."""
@@ -96,6 +107,44 @@ class StoredPixels:
             fancy=False,
             meta=np.empty((0,) * self.ndim, self.dtype),
         )
+
+
+def _content(path: Path) -> str:
+    """Tells a file from a namesake, but not from a copy on another machine."""
+    status = path.stat()
+    return (
+        _sampled(path, status.st_size, status.st_mtime_ns, status.st_ino) if path.is_file() else ""
+    )
+
+
+@lru_cache(maxsize=256)
+def _sampled(path: Path, size: int, *version: int) -> str:
+    digest = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for start in range(0, size, max(_SAMPLE_BYTES, size // _SAMPLES)):
+            file.seek(start)
+            digest.update(file.read(_SAMPLE_BYTES))
+    return digest.hexdigest()
+
+
+def _fetch_converted(pixels: StoredPixels, convert: Any, window: Window) -> np.ndarray:
+    return convert(pixels[window])
+
+
+def fetch_planes(opened: Callable[[], Any], looped: int, window: Window) -> np.ndarray:
+    """Gather a window plane by plane, over its first `looped` axes.
+
+    `opened` gives a context with a function of an index on those axes and a window on the rest.
+    """
+    indices = itertools.product(*(range(cut.start, cut.stop) for cut in window[:looped]))
+    shape = [cut.stop - cut.start for cut in window]
+    with opened() as read_plane:
+        first = np.array(read_plane(next(indices), window[looped:]))
+        block = np.empty((math.prod(shape[:looped]), *first.shape), first.dtype)
+        block[0] = first
+        for number, index in enumerate(indices, start=1):
+            block[number] = read_plane(index, window[looped:])
+    return block.reshape(shape)
 
 
 def _fetch_reshaped(pixels: StoredPixels, shape: tuple[int, ...], window: Window) -> np.ndarray:
@@ -152,6 +201,22 @@ def damaged(path: Path, evidence: str) -> InputError:
         f"{path} is truncated, damaged or not in the format that its name says ({evidence}). "
         "Copy or export it again."
     )
+
+
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    """Refuse an image without pixels, or past the limits."""
+    if not shape or min(shape) < 1:
+        raise InputError(f"{path} holds no image: its array has shape {shape}.")
+    if len(shape) > MAX_FILE_AXES or math.prod(shape) > MAX_FILE_PIXELS:
+        raise InputError(
+            f"{path} claims a shape of {shape}, past the limit of {MAX_FILE_AXES} axes and "
+            f"{MAX_FILE_PIXELS:.1e} pixels. Unless its header is damaged, split the image."
+        )
+
+
+def check_present(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"{path} is gone. On a cluster, every worker must see it under that name.")
 
 
 def check_length(path: Path, needed: int) -> None:

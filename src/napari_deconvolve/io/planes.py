@@ -1,6 +1,5 @@
 """Files of one shape, read as one stack."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -13,12 +12,6 @@ from .description import noting_missing_step
 from .pixels import StoredPixels, Window
 
 
-def natural_order(path: Path) -> list[tuple[int, str]]:
-    """A sort key under which plane2 comes before plane10."""
-    pieces = re.findall(r"([0-9]*)([^0-9]*)", str(path).lower())
-    return [(int(digits or -1), text) for digits, text in pieces]
-
-
 def stacked(folder: Path, planes: Sequence[Observation]) -> Observation:
     """Join unread images along a new first axis: Z for planes, and time for stacks."""
     first = planes[0]
@@ -29,9 +22,7 @@ def stacked(folder: Path, planes: Sequence[Observation]) -> Observation:
                 f"{first.data.shape}, so they are not one stack. Open the files one by one, or "
                 "move those that do not belong."
             )
-    sources = tuple(plane.data for plane in planes)
-    dtype = np.result_type(*{source.dtype for source in sources})
-    pixels = StoredPixels(folder, (len(planes), *first.data.shape), dtype, partial(_fetch, sources))
+    pixels = _joined(folder, [plane.data for plane in planes])
     order = "T" if first.metadata.get("unit") == "arcsec" else "ZT"
     letter = next((free for free in order if free not in first.axes), "Q")
     # Only what all the files agree on holds for the stack.
@@ -40,10 +31,21 @@ def stacked(folder: Path, planes: Sequence[Observation]) -> Observation:
         for key, value in first.metadata.items()
         if all(plane.metadata.get(key) == value for plane in planes)
     }
+    for key in ("mask", "variance", "flags"):
+        if all(key in plane.metadata for plane in planes):
+            metadata[key] = _joined(folder, [plane.metadata[key] for plane in planes])
+    notes = (note for plane in planes for note in plane.metadata.get("notes", ()))
+    metadata["notes"] = tuple({note.code: note for note in notes}.values())
     known = steps(first) if "pixel_size" in metadata else {}
     metadata["axes_guessed"] = True
     stack = described(pixels, letter + first.axes, known, metadata.get("unit"), metadata)
     return noting_missing_step(stack)
+
+
+def _joined(folder: Path, sources: Sequence[StoredPixels]) -> StoredPixels:
+    dtype = np.result_type(*{source.dtype for source in sources})
+    shape = (len(sources), *sources[0].shape)
+    return StoredPixels(folder, shape, dtype, partial(_fetch, tuple(sources)))
 
 
 def _fetch(sources: Sequence[StoredPixels], window: Window) -> np.ndarray:

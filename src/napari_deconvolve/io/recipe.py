@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observation import Observation
+from ..data.observation import CAMERA_KEYS, Observation
 from ..errors import InputError
 from ..settings import ARRAY_FIELDS, Settings
 from . import arrays, npy
 from .atomic import atomic_path
+from .attachments import with_attachments
 from .description import RECIPE_FORMAT, RECIPE_VERSION, recipe_of, recipe_to_json
-from .files import PathLike, inspect, read
+from .files import inspect, read, science
 from .formats import format_of
+from .paths import PathLike, located
 
 MAX_RECIPE_BYTES = 2**24
 _KEYS = ("format", "format_version", "software_version", "comment", "settings")
@@ -42,7 +44,7 @@ def save_recipe(path: PathLike, settings: Settings, *, overwrite: bool = False) 
     --------
     >>> nd.save_recipe("cells.json", nd.Settings(method="rl", iterations=30))  # doctest: +SKIP
     """
-    path = Path(path).expanduser()
+    path = located(path)
     if not isinstance(settings, Settings):
         raise InputError("A recipe is made of Settings. For a result, pass result.settings.")
     if format_of(path):
@@ -73,20 +75,22 @@ def load_recipe(path: PathLike, **overrides: Any) -> Settings:
     --------
     >>> nd.deconvolve(image, psf, settings=nd.load_recipe("cells.json"))  # doctest: +SKIP
     """
-    return Settings().replace(**load_fields(path, overrides))
+    return _settings(load_fields(path, overrides))
 
 
 def load_fields(path: PathLike, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that a file names, with `overrides`."""
-    path = Path(path).expanduser()
+    path = located(path)
     if format_of(path):
-        document = inspect(path)[0].metadata.get("recipe")
+        document = with_attachments(science(inspect(path))[0]).metadata.get("recipe")
         if document is None:
             raise InputError(f"{path} records no settings. Choose a result, or a .json recipe.")
     else:
         document = _parse(path)
     try:
         fields = _fields(document, path.parent, overrides)
+        if format_of(path) and not fields.keys() & {"method", "iterations"}:
+            fields |= _released_method(fields)
         Settings().replace(**fields)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -95,7 +99,21 @@ def load_fields(path: PathLike, overrides: Mapping[str, Any]) -> dict[str, Any]:
 
 def settings_of(recipe: Any, **overrides: Any) -> Settings:
     """The settings of a recipe in a dict, in either form."""
-    return Settings().replace(**_fields(recipe, None, overrides))
+    return _settings(_fields(recipe, None, overrides))
+
+
+def _settings(fields: Mapping[str, Any]) -> Settings:
+    """The camera is stated even at its defaults, so that no header overrules a recipe."""
+    defaults = Settings()
+    return defaults.replace(**{key: getattr(defaults, key) for key in CAMERA_KEYS} | dict(fields))
+
+
+def _released_method(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """What the automatic method was in release 0.1.0, whose results alone name no method."""
+    if fields.get("penalty") and fields.get("beta") != 0 and not fields.get("acceleration"):
+        return {"method": "sgp"}
+    method = "isra" if fields.get("noise") == "gaussian" else "rl"
+    return {"method": method, "acceleration": fields.get("acceleration") or "nesterov"}
 
 
 def _stored(recipe: Path, name: str, array: Any) -> dict[str, Any]:

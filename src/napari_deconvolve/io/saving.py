@@ -6,22 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observation import OPTICS_KEYS, SPATIAL, Observation, described, steps, unlabelled_axes
+from ..data.observation import SPATIAL, Observation, Optics, described, steps, unlabelled_axes
 from ..errors import InputError
 from ..results import Result
 from ..settings import Settings
 from .description import recipe_of
-from .files import PathLike
 from .formats import FORMATS, extension, format_of, function
+from .lazy_sources import refuse_replacing
+from .paths import PathLike, located
 
-_INHERITED_KEYS = {*OPTICS_KEYS, "unit", "pixel_size", "value_unit", "gain", "name", "translation"}
-_INHERITED_KEYS |= {"time_step", "time_unit", "fits_header", "fits_distortion"}
+_INHERITED_KEYS = {
+    *Optics._fields,
+    "unit",
+    "pixel_size",
+    "value_unit",
+    "gain",
+    "name",
+    "translation",
+}
+_INHERITED_KEYS |= {"time_step", "time_unit", "fits_header", "fits_distortion", "flags"}
 
 
 def result_image(result: Result, **changes: Any) -> Observation:
     """A result with its description and recipe, as it is saved or shown; see `assemble`."""
     stated: dict[str, Any] = {"like": result.observation, "settings": result.settings}
-    return assemble(result.image, **stated | {k: v for k, v in changes.items() if v is not None})
+    image = assemble(result.image, **stated | {k: v for k, v in changes.items() if v is not None})
+    if result.psf is not None:
+        image.metadata["used_psf"] = tuple(
+            result.psf if isinstance(result.psf, list) else [result.psf]
+        )
+    if any(map(len, result.sources.values())):
+        image.metadata["sources"] = dict(result.sources)
+    return image
 
 
 def result_metadata(source: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
@@ -29,7 +45,9 @@ def result_metadata(source: Mapping[str, Any], settings: Settings) -> dict[str, 
     kept = {key: source[key] for key in source if key in _INHERITED_KEYS}
     if isinstance(source.get("path"), str):
         kept["source"] = source["path"]
-    return {**kept, "recipe": recipe_of(settings)}
+    recipe = recipe_of(settings)
+    recipe["settings"].setdefault("method", settings.method)  # release 0.1.0 left "auto" out
+    return {**kept, "recipe": recipe}
 
 
 def write(
@@ -139,8 +157,9 @@ def assemble(
 
 def write_all(path: PathLike, images: Sequence[Observation], *, overwrite: bool = False) -> Path:
     """Save images into one file: as FITS extensions or TIFF series, if there are several."""
-    path = Path(path).expanduser()
+    path = located(path)
     kind = writable_format(path, len(images))
+    refuse_replacing(path, *((image.data, image.metadata.get("flags")) for image in images))
     images = [image._replace(metadata=_storable(image.metadata)) for image in images]
     function(FORMATS[kind].writer, "save")(path, images, _precision(images[0]), overwrite)
     return path

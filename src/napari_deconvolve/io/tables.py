@@ -25,6 +25,15 @@ def history_csv(runs: Mapping[str, Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
+def sources_csv(sources: Mapping[str, Any]) -> str:
+    """A result's point sources as a table, with a row for each. Positions count pixels from 0."""
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(map(_inert, sources))
+    table.writerows(zip(*(np.asarray(column).tolist() for column in sources.values()), strict=True))
+    return text.getvalue()
+
+
 def _inert(name: str) -> str:
     """A spreadsheet would take some names for formulas."""
     name = re.sub(r"[\r\n]", " ", name)

@@ -8,17 +8,21 @@ from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ...notes import Note
 from ..units import number, positive
+from .camera import SATURATION
 
-_GAIN = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN", "EPERADU", "CONAD")
-_READ_NOISE = ("RDNOISE", "READNOIS", "READNSE", "RON", "ENOISE")
-_SATURATION = ("SATURATE", "SATLEVEL", "SATURATION", "SATLEV")
-_ARCSEC_PER_PIXEL = ("PIXSCALE", "PIXSCAL1", "SECPIX", "SECPIX1", "PIXELSCL", "SCALE")
-_COUNTS = re.compile(r"|adus?|dn|counts?|cts?|data ?(numbers?|value)")
-_ELECTRONS = re.compile(r"e-?|electrons?|photons?|ph")
-# Capture programs write the amplifier's setting, such as 120, under GAIN.
-_LARGEST_PLAUSIBLE_GAIN = 30
+_PIXEL_SCALES = ("PIXSCAL1", "PIXSCALE", "SECPIX1", "SECPIX", "PIXELSCL", "SCALE")
+PLATE_CARDS = (*_PIXEL_SCALES, "PIXSCAL2", "SECPIX2")
+# Arcseconds in the unit that a card's comment names; None for one that is no angle on the sky.
+_SCALE_UNITS = {
+    r"\bmas\b|milli-?arc": 1e-3,
+    r'arc ?sec(ond)?s? */ *mm|" */ *mm': None,
+    r'arc ?s|asec|"': 1.0,
+    r"arc ?min": 60.0,
+    r"\bdeg": 3600.0,
+    r"\brad(ians?)?\b": math.degrees(3600),
+    r"\b(um|mm|m|microns?|km|pc)\b": None,
+}
 _SPECTRAL = ("FREQ", "ENER", "WAVN", "VRAD", "WAVE", "VOPT", "ZOPT", "AWAV", "VELO", "FELO", "BETA")
 _TEMPORAL = ("TIME", "UTC", "TAI", "TT", "TDB", "MJD")
 
@@ -28,7 +32,7 @@ _STORAGE = re.compile(
     r"|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|DATAMIN|DATAMAX|END"
 )
 # Cards about raw levels, which deconvolution changes.
-_LEVELS = re.compile("|".join((*_SATURATION, "PEDESTAL|CBLACK|CWHITE|DATAMEAN|GOODM(IN|AX|EAN)")))
+_LEVELS = re.compile("|".join((*SATURATION, "PEDESTAL|CBLACK|CWHITE|DATAMEAN|GOODM(IN|AX|EAN)")))
 _WCS_AXIS = re.compile(
     r"(?:CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|CNAME|CRDER|CSYER)(\d)[A-Z]?"
     r"|(?:CD|PC)0*(\d)_?0*(\d)[A-Z]?|P[VS](\d)_\d+[A-Z]?"
@@ -85,26 +89,24 @@ def pixel_steps(header: fits.Header) -> tuple[dict[str, float], str]:
     return (dict(zip("XY", sky, strict=True)) if sky else {}), "arcsec"
 
 
-def camera(header: fits.Header) -> tuple[dict[str, float | None], list[Note]]:
-    """Gain, read noise and saturation, as far as they apply to the pixel values, with notes."""
-    unit = str(header.get("BUNIT") or "").strip()
-    gain, notes = _positive(header, *_GAIN), []
-    facts = {"read_noise": _positive(header, *_READ_NOISE)}
-    facts["saturation"] = _positive(header, *_SATURATION)
-    if _ELECTRONS.fullmatch(unit.lower()):
-        gain = 1.0
-    elif not _COUNTS.fullmatch(unit.lower()):
-        if gain or any(facts.values()):
-            text = "The header's camera figures were not used: they are for raw counts, and the "
-            notes.append(Note("camera-not-applicable", f"{text}image is in {unit}."))
-        return {}, notes
-    elif gain and "EGAIN" not in header and gain > _LARGEST_PLAUSIBLE_GAIN and gain.is_integer():
-        text = (
-            f"The header's gain of {gain:g} was not used: it looks like a camera setting, not "
-            "electrons per count. If it is, set the gain yourself."
-        )
-        gain, notes = None, [Note("gain-is-a-setting", text)]
-    return {**facts, "gain": gain}, notes
+def axes_of(header: fits.Header, numbers: list[int]) -> tuple[str, bool]:
+    """Letters for the FITS axes `numbers`, and whether any is a guess."""
+    axes, guessed = "", False
+    for axis in reversed(numbers):
+        letter = axis_letter(header, axis) if len(axes) >= 2 else "XY"[len(axes)]
+        if letter is None:
+            # Capture and stacking programs save colour as three planes, and do not say so.
+            usual = "C" if len(numbers) == 3 and header.get(f"NAXIS{axis}") == 3 else "ZT"
+            letter, guessed = next((free for free in usual if free not in axes), "Q"), True
+        axes = ("Q" if letter in axes else letter) + axes
+    return axes, guessed
+
+
+def card_text(json: str) -> str:
+    """These three mean something at the end of a continued card; JSON can spell them otherwise."""
+    for character in "'& ":
+        json = json.replace(character, f"\\u{ord(character):04x}")
+    return json
 
 
 def reusable(
@@ -138,8 +140,15 @@ def has_coordinates(header: fits.Header) -> bool:
 
 
 def needs_tables(header: fits.Header) -> bool:
-    """Whether the coordinates depend on distortion tables in other extensions."""
-    return any(_DISTORTION_TABLE.fullmatch(keyword) for keyword in header)
+    """Whether the coordinates depend on tables in other extensions."""
+    return bool(coordinate_tables(header)) or any(map(_DISTORTION_TABLE.fullmatch, header))
+
+
+def coordinate_tables(header: fits.Header) -> set[str]:
+    """The names of the extensions in which -TAB axes look their coordinates up."""
+    return {
+        str(header[key]).strip().upper() for key in header if re.fullmatch(r"PS\d_0[A-Z]?", key)
+    }
 
 
 def _positive(header: fits.Header, *keywords: str) -> float | None:
@@ -159,7 +168,8 @@ def _lengths(header: fits.Header) -> dict[str, float]:
 
 
 def _wcs_steps(header: fits.Header) -> tuple[float, float] | None:
-    linear = [card for card in header.cards if _WCS_AXIS.fullmatch(card.keyword)]
+    plane = reusable(header, result=False, wcs_axes=2, tables=False)
+    linear = [card for card in plane.cards if _WCS_AXIS.fullmatch(card.keyword)]
     scaled = any(card.keyword.startswith(("CD", "PC")) for card in linear)
     try:
         wcs = WCS(fits.Header(linear), naxis=2)
@@ -184,9 +194,19 @@ def _column_lengths(degrees: np.ndarray) -> tuple[float, float] | None:
     return (float(x), float(y)) if x > 0 and y > 0 else None
 
 
+def _arcseconds(header: fits.Header, keyword: str) -> float | None:
+    if not (value := positive(header.get(keyword))):
+        return None
+    comment = header.comments[keyword].lower()
+    factor = next((n for words, n in _SCALE_UNITS.items() if re.search(words, comment)), 1.0)
+    return factor and float(f"{value * factor:.15g}")
+
+
 def _plate_steps(header: fits.Header) -> tuple[float, float] | None:
-    if x := _positive(header, *_ARCSEC_PER_PIXEL):
-        return x, _positive(header, "PIXSCAL2", "SECPIX2") or x
+    for keyword in _PIXEL_SCALES:
+        if x := _arcseconds(header, keyword):
+            y = _arcseconds(header, keyword[:-1] + "2") if keyword.endswith("1") else None
+            return x, y or (keyword == "SECPIX" and _arcseconds(header, "SECPIX2")) or x
     x, focal_length = _positive(header, "XPIXSZ"), _positive(header, "FOCALLEN")
     if x and focal_length:  # micrometres over millimetres
         per_micrometre = 3600 * math.degrees(1e-3 / focal_length)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ...data.arrays import as_array
 from ...data.observation import Observation
 from ..description import FITS_KEYWORD
 from . import cards
-from .reader import describe, quietly
+from .reader import coordinate_tables, describe
+from .structure import quietly
 
 
 def observe_nddata(image: Any) -> Observation:
@@ -28,13 +30,17 @@ def observe_nddata(image: Any) -> Observation:
         header["NAXIS"] = data.ndim
         header.update({f"NAXIS{data.ndim - axis}": n for axis, n in enumerate(data.shape)})
         header.update({"BUNIT": str(image.unit)} if image.unit else {})
-        found = describe(data, header, list(range(data.ndim, 0, -1)), tables)
-    if image.mask is not None and np.any(image.mask):
-        found.metadata["mask"] = np.broadcast_to(np.asarray(image.mask, bool), data.shape)
+        found = describe(
+            data, header, list(range(data.ndim, 0, -1)), lambda: coordinate_tables(tables)
+        )
+    masks = [] if image.mask is None else [np.asarray(image.mask, bool)]
     if getattr(image.uncertainty, "uncertainty_type", None) in ("std", "var", "ivar"):
         variance = image.uncertainty.represent_as(VarianceUncertainty)
         scale = variance.unit.to(image.unit**2) if variance.unit and image.unit else 1
         found.metadata["variance"] = np.broadcast_to(scale * variance.array, data.shape)
+        masks.append(~(np.isfinite(variance.array) & (variance.array > 0)))
+    if any(map(np.any, masks)):
+        found.metadata["mask"] = reduce(np.logical_or, masks, np.zeros(data.shape, bool))
     return found
 
 

@@ -1,13 +1,9 @@
 """Reading FITS: plain, gzipped or tile-compressed, with any number of extensions."""
 
 import base64
-import io
 import math
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,57 +15,47 @@ from ...errors import InputError
 from ...notes import Note
 from ..description import FITS_KEYWORD, noted, with_description
 from ..pixels import StoredPixels, Window, check_compression, read_raw
-from . import cards
-from .structure import BLOCK, check_structure, is_gzipped, open_bytes
+from . import cards, psf_files
+from .attached import OWNER, read_attached
+from .camera import camera
+from .companions import with_companions
+from .structure import check_structure, is_gzipped, opened, serialized
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _DISTORTION_EXTENSIONS = ("WCSDVARR", "D2IMARR")
-# The filters of the warnings module are global, so threads take turns at changing them.
-_WARNING_FILTERS = threading.RLock()
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence astropy on faults that are mended here or reported as notes."""
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
 
 
 def inspect(path: Path) -> list[Observation]:
     """The images of a FITS file, unread."""
     check_structure(path)
-    with _opened(path) as extensions:
+    with opened(path) as extensions:
         found = list(extensions)
+        numbers = [number for number, extension in enumerate(found) if _is_image(extension)]
         primary, _ = cards.mended(found[0].header)
-        images = [
-            _image(path, number, found, primary)
-            for number, extension in enumerate(found)
-            if _is_image(extension) and extension.name not in _DISTORTION_EXTENSIONS
-        ]
-    if not images:
-        content = "tables" if len(found) > 1 else "a header"
-        raise InputError(f"{path} holds no image, only {content}. Choose a file with pixels.")
-    return images
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[fits.HDUList]:
-    # Given an open file, astropy neither takes the name for a URL nor leaks it on an error.
-    with (
-        quietly(),
-        open_bytes(path) as file,
-        fits.open(file, memmap=False, do_not_scale_image_data=True, uint=False) as extensions,
-    ):
-        yield extensions
+        tables = cache(partial(coordinate_tables, found))
+        images = [_image(path, number, found[number], primary, tables) for number in numbers]
+        if not images:
+            models = [(one, n) for n, one in enumerate(found) if psf_files.is_psfex(one)]
+            images = [psf_files.psfex(path, *model) for model in models]
+        owners = [extension.header.get(OWNER) for extension in found]
+        if not images:
+            content = "tables" if len(found) > 1 else "a header"
+            raise InputError(f"{path} holds no image, only {content}. Choose a file with pixels.")
+        for owner, image in enumerate(images, start=1):
+            if own := [number for number, stated in enumerate(owners) if stated == owner]:
+                image.metadata["attachments"] = partial(read_attached, path, own)
+        return psf_files.at_detector_sampling(with_companions(images), primary)
 
 
 def _is_image(extension: Any) -> bool:
+    if extension.name in _DISTORTION_EXTENSIONS or OWNER in extension.header:
+        return False
     return bool(extension.is_image and extension.shape and min(extension.shape) > 0)
 
 
-def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header) -> Observation:
-    extension = extensions[number]
+def _image(
+    path: Path, number: int, extension: Any, primary: fits.Header, tables: Any
+) -> Observation:
     header, dropped = cards.mended(extension.header)
     source = _Source.of(path, number, extension, header)
     if number:
@@ -79,57 +65,49 @@ def _image(path: Path, number: int, extensions: list[Any], primary: fits.Header)
     check_compression(path, pixels.nbytes)
 
     saved = header.pop(FITS_KEYWORD, None)
-    image = describe(pixels, header, [len(source.shape) - axis for axis in source.kept], extensions)
+    image = describe(pixels, header, [len(source.shape) - axis for axis in source.kept], tables)
     version = f",{extension.ver}" if "EXTVER" in extension.header else ""
-    image.metadata["name"] = f"{extension.name or number}{version}"
+    name = extension.name or f"extension {number}"
+    image.metadata.update(name=name + version, extension=number)
     if dropped:
         text = f"Faulty header cards were left out: {', '.join(dropped)}."
         image = noted(image, "faulty-cards", text)
     return with_description(image, saved)
 
 
-def describe(data: Any, header: fits.Header, numbers: list[int], extensions: Any) -> Observation:
-    """What a header says of pixels whose axes have these FITS `numbers`."""
-    axes, guessed = _axes(header, numbers)
-    camera, notes = cards.camera(header)
-    if any(keyword in header for keyword in ("BAYERPAT", "COLORTYP", "MEASRGGB")):
+def describe(data: Any, header: fits.Header, numbers: list[int], tables: Any) -> Observation:
+    """What a header says of pixels whose axes have these FITS `numbers`.
+
+    `tables` is a function that gives `coordinate_tables`, or None.
+    """
+    axes, guessed = cards.axes_of(header, numbers)
+    figures, notes = camera(header)
+    if "C" not in axes and any(
+        keyword in header for keyword in ("BAYERPAT", "COLORTYP", "MEASRGGB")
+    ):
         text = (
             "The header suggests a raw colour mosaic, whose pattern deconvolution amplifies. "
             "Separate the colours first, if that has not been done."
         )
         notes.append(Note("colour-mosaic", text, warning=True))
     metadata = {
-        **camera,
+        **figures,
         "value_unit": str(header.get("BUNIT") or "").strip(),
         "fits_header": header.tostring(padding=False),
-        "fits_distortion": _distortion(extensions) if cards.needs_tables(header) else None,
+        "fits_distortion": tables() if tables and cards.needs_tables(header) else None,
         "axes_guessed": guessed or None,
         "notes": tuple(notes),
     }
     return described(data, axes, *cards.pixel_steps(header), metadata)
 
 
-def _axes(header: fits.Header, numbers: list[int]) -> tuple[str, bool]:
-    """Letters for the FITS axes `numbers`, and whether any is a guess."""
-    axes, guessed = "", False
-    for number in reversed(numbers):
-        letter = cards.axis_letter(header, number) if len(axes) >= 2 else "XY"[len(axes)]
-        if letter is None:
-            letter, guessed = next((free for free in "ZT" if free not in axes), "Q"), True
-        axes = ("Q" if letter in axes else letter) + axes
-    return axes, guessed
-
-
-def _distortion(extensions: list[Any]) -> str | None:
-    """The lookup tables that the coordinates need, as a FITS file in base 64."""
-    tables = [
-        fits.ImageHDU(e.data, e.header) for e in extensions if e.name in _DISTORTION_EXTENSIONS
-    ]
+def coordinate_tables(extensions: list[Any]) -> str | None:
+    """The lookup tables that the coordinates need, as FITS extensions in base 64."""
+    names = {name for one in extensions for name in cards.coordinate_tables(one.header)}
+    tables = [one.copy() for one in extensions if one.name in (*names, *_DISTORTION_EXTENSIONS)]
     if not tables:
         return None
-    file = io.BytesIO()
-    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(file, output_verify="silentfix+ignore")
-    return base64.b64encode(file.getvalue()[BLOCK:]).decode("ascii")
+    return base64.b64encode(serialized(tables)).decode("ascii")
 
 
 @dataclass(frozen=True)
@@ -189,7 +167,7 @@ class _Source:
     def _raw(self, window: Window) -> np.ndarray:
         if self.offset is not None:
             return read_raw(self.path, self.offset, self.shape, self.stored, "C", window)
-        with _opened(self.path) as extensions:
+        with opened(self.path) as extensions:
             extension = extensions[self.number]
             whole = math.prod(cut.stop - cut.start for cut in window) == math.prod(self.shape)
             raw = extension.data if whole else extension.section[window]

@@ -1,14 +1,21 @@
-"""A check of the sizes in a FITS file, before astropy acts on them.
+"""Opening FITS files, with a check of their sizes before astropy acts on them.
 
 astropy reads a file that is cut short as one with fewer extensions, and loops for ever on
 a negative length.
 """
 
 import gzip
+import io
 import math
 import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
+
+from astropy.io import fits
 
 from ..pixels import damaged
 
@@ -18,6 +25,16 @@ _MOST_HEADER_BLOCKS = 10_000
 _MOST_AXES = 999
 _MOST_GZIP_RATIO = 1032
 _SIZE = re.compile(rb"(BITPIX|Z?NAXIS\d*|PCOUNT|GCOUNT) *= *([-+]?\d+) *(/.*)?", re.DOTALL)
+# The filters of the warnings module are global, so threads take turns at changing them.
+_WARNING_FILTERS = threading.RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence astropy on faults that are mended here or reported as notes."""
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def is_gzipped(path: Path) -> bool:
@@ -29,6 +46,25 @@ def is_gzipped(path: Path) -> bool:
 def open_bytes(path: Path) -> Any:
     """The file's bytes, unpacked if need be."""
     return gzip.open(path) if is_gzipped(path) else path.open("rb")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[fits.HDUList]:
+    # Given an open file, astropy neither takes the name for a URL nor leaks it on an error.
+    with (
+        quietly(),
+        open_bytes(path) as file,
+        fits.open(file, memmap=False, do_not_scale_image_data=True, uint=False) as extensions,
+    ):
+        yield extensions
+
+
+def serialized(extensions: list[Any]) -> bytes:
+    """Extensions as they follow a primary header."""
+    file = io.BytesIO()
+    with quietly():
+        fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(file, "silentfix+ignore")
+    return file.getvalue()[BLOCK:]
 
 
 def check_structure(path: Path) -> None:

@@ -3,29 +3,34 @@
 import base64
 import gzip
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from ...data.observation import Observation, steps
+from ...data.observation import Observation, differ, steps, transposed
 from ...version import __version__
 from ..atomic import atomic_path
+from ..attachments import attachments_of
 from ..description import FITS_KEYWORD, description_of, recipe_to_json
 from ..pixels import write_raw
 from . import cards
-from .reader import quietly
-from .structure import BLOCK
+from .attached import extensions_of
+from .structure import BLOCK, quietly, serialized
 
 _AXIS_TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL", "S": "RGB"}
 _CAMERA_CARDS = {"gain": "GAIN", "read_noise": "RDNOISE", "saturation": "SATURATE"}
 
 
 def save(path: Path, images: Sequence[Observation], dtype: np.dtype[Any], overwrite: bool) -> None:
-    """Write one image as the primary array, or several as extensions."""
-    headers = [_header(image, dtype, primary=len(images) == 1) for image in images]
+    """Write one image as the primary array, or several as extensions; then what goes with them."""
+    images = [_in_header_order(image) for image in images]
+    headers = [
+        _header(image, dtype, n, primary=len(images) == 1)
+        for n, image in enumerate(images, start=1)
+    ]
     packed = path.suffix.lower() == ".gz"
     with (
         atomic_path(path, overwrite=overwrite) as temporary,
@@ -35,14 +40,74 @@ def save(path: Path, images: Sequence[Observation], dtype: np.dtype[Any], overwr
         if len(images) > 1:
             file.write(fits.PrimaryHDU().header.tostring().encode("ascii"))
         for image, header in zip(images, headers, strict=True):
-            file.write(header.tostring().encode("ascii"))
-            written = write_raw(file, image.data, dtype.newbyteorder(">"))
-            file.write(bytes(-written % BLOCK))
+            _write_extension(file, header, image.data, dtype)
+        names = {header.get("EXTNAME") for header in headers}
+        for number, (image, header) in enumerate(zip(images, headers, strict=True), start=1):
+            for name, data, kind in _companions(image):
+                if name not in names:
+                    _write_extension(
+                        file, _companion_header(header, name, kind, number), data, kind
+                    )
+        attached = [
+            extension
+            for number, image in enumerate(images, start=1)
+            if (own := attachments_of(image.metadata))
+            for extension in extensions_of(own, number)
+        ]
+        for version, extension in enumerate((e for e in attached if e.name == "PSF"), start=1):
+            extension.ver = version
+        file.write(serialized(attached) if attached else b"")
         for tables in dict.fromkeys(image.metadata.get("fits_distortion", "") for image in images):
             file.write(base64.b64decode(tables))
 
 
-def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.Header:
+def _write_extension(file: Any, header: fits.Header, data: Any, dtype: np.dtype[Any]) -> None:
+    file.write(header.tostring().encode("ascii"))
+    written = write_raw(file, data, dtype.newbyteorder(">"))
+    file.write(bytes(-written % BLOCK))
+
+
+def _companions(image: Observation) -> Iterator[tuple[str, Any, np.dtype[Any]]]:
+    """The flags or else the mask, and the variance, which a result no longer has."""
+
+    def fitting(key: str) -> Any:
+        array = image.metadata.get(key)
+        return array if getattr(array, "shape", None) == tuple(image.data.shape) else None
+
+    if (flags := fitting("flags")) is not None:
+        signed = np.promote_types(flags.dtype, "i2")  # FITS has no unsigned types
+        yield "DQ", flags, signed if signed.kind == "i" else np.dtype("i8")
+    elif (mask := fitting("mask")) is not None:
+        yield "MASK", mask, np.dtype("u1")
+    if (variance := fitting("variance")) is not None:
+        yield "VAR", variance, np.dtype("f4")
+
+
+def _companion_header(image: fits.Header, name: str, dtype: Any, number: int) -> fits.Header:
+    header = fits.Header([("XTENSION", "IMAGE")])
+    header["BITPIX"] = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
+    header.update({key: image[key] for key in image["NAXIS*"]})
+    header.update(PCOUNT=0, GCOUNT=1, EXTNAME=name, EXTVER=image.get("EXTVER", number))
+    return header
+
+
+def _in_header_order(image: Observation) -> Observation:
+    """A viewer or a TIFF may have reordered the axes that the source's header describes."""
+    with quietly():
+        source, _ = cards.mended(fits.Header.fromstring(image.header or ""))
+    lengths = {n: source.get(f"NAXIS{n}") for n in range(source.get("NAXIS", 0), 0, -1)}
+    numbers = [number for number, length in lengths.items() if length != 1 or number <= 2]
+    axes, guessed = cards.axes_of(source, numbers)
+    if guessed or sorted(axes) != sorted(image.axes):
+        return image
+    remaining = list(enumerate(image.axes))
+    order = [remaining.pop([a for _, a in remaining].index(letter))[0] for letter in axes]
+    if [image.data.shape[axis] for axis in order] != [lengths[number] for number in numbers]:
+        return image
+    return transposed(image, tuple(order))
+
+
+def _header(image: Observation, dtype: np.dtype[Any], number: int, *, primary: bool) -> fits.Header:
     with quietly():
         source, _ = cards.mended(fits.Header.fromstring(image.metadata.get("fits_header", "")))
     shape, wcs_axes = _stored_shape(tuple(image.data.shape), source)
@@ -55,8 +120,8 @@ def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.
     header = fits.Header([("SIMPLE", True) if primary else ("XTENSION", "IMAGE")])
     header["BITPIX"] = -8 * dtype.itemsize
     header["NAXIS"] = len(shape)
-    for number, length in enumerate(reversed(shape), start=1):
-        header[f"NAXIS{number}"] = length
+    for axis, length in enumerate(reversed(shape), start=1):
+        header[f"NAXIS{axis}"] = length
     header.update({"EXTEND": True} if primary else {"PCOUNT": 0, "GCOUNT": 1})
     kept = cards.reusable(
         source,
@@ -69,6 +134,8 @@ def _header(image: Observation, dtype: np.dtype[Any], *, primary: bool) -> fits.
     if not primary and "EXTNAME" not in header:
         header["EXTNAME"] = _printable(str(image.metadata.get("name", "IMAGE")))[:30]
     _add_facts(header, image)
+    if not primary and image.metadata.keys() & {"flags", "mask", "variance"}:
+        header.setdefault("EXTVER", number)
     _add_description(header, image)
     return header
 
@@ -97,7 +164,10 @@ def _add_facts(header: fits.Header, image: Observation) -> None:
     if cards.has_coordinates(header) or header["NAXIS"] != len(image.axes):
         return
     if metadata.get("unit") == "arcsec":
-        if known.keys() >= {"X", "Y"}:
+        stated, _ = cards.pixel_steps(header)
+        if known.keys() >= {"X", "Y"} and (not stated or differ(stated, known)):
+            for keyword in cards.PLATE_CARDS:
+                header.remove(keyword, ignore_missing=True, remove_all=True)
             header["PIXSCAL1"] = (known["X"], "[arcsec] pixel width")
             header["PIXSCAL2"] = (known["Y"], "[arcsec] pixel height")
     elif known and metadata.get("unit") == "um" and image.axes.endswith("YX"):
@@ -109,12 +179,11 @@ def _add_facts(header: fits.Header, image: Observation) -> None:
 
 
 def _add_description(header: fits.Header, image: Observation) -> None:
-    text = description_of(image, without=("fits_header", "fits_distortion"))
-    # These three mean something at the end of a continued card; JSON can spell them otherwise.
-    for character in "'& ":
-        text = text.replace(character, f"\\u{ord(character):04x}")
+    stated, _ = cards.pixel_steps(header)
+    overruled = stated if differ(stated, steps(image)) else None
+    text = description_of(image, without=("fits_header", "fits_distortion"), overruled=overruled)
     header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
-    header[FITS_KEYWORD] = text
+    header[FITS_KEYWORD] = cards.card_text(text)
     if "recipe" in image.metadata:
         header.add_history(f"Deconvolved by napari-deconvolve {__version__}")
         for name, value in recipe_to_json(image.metadata["recipe"])["settings"].items():

@@ -1,4 +1,4 @@
-"""Reading TIFF: OME, ImageJ hyperstacks and plain stacks, with any compression."""
+"""Reading TIFF: OME, plain stacks and the `dialects`, with any compression."""
 
 import logging
 import struct
@@ -12,19 +12,18 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...data.observation import Observation, described
+from ...data.observation import Observation, described, steps
 from ...errors import InputError
+from ..attachments import TIFF_TAG, unzipped
 from ..description import noted, noting_missing_step, with_description
+from ..ome import OmeImage, claimed_planes, ome_images
+from ..optics import consistent
 from ..pixels import StoredPixels, Window, check_compression, check_length, damaged, read_raw
 from ..planes import stacked
-from ..units import micrometres
-from .ome import OmeImage, claimed_planes, ome_images
+from . import dialects
 
 # tifffile's other letters (I, Q) mean that the file does not say.
 _LETTERS = {"E": "C", "H": "Q", "R": "Q", "M": "Q", "A": "Q", "P": "Q", "L": "Q", "V": "Q"}
-_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
-# Coarser "pixels" are a printing resolution, such as 72 or 300 to the inch.
-_COARSEST_PLAUSIBLE_MICROMETRES = 20.0
 _ALWAYS_PLAUSIBLE_PLANES = 200_000
 
 
@@ -40,6 +39,8 @@ def inspect(path: Path) -> list[Observation]:
         described_series = ome_images(tiff.ome_metadata or "") if series[0].kind == "ome" else []
         if len(described_series) != len(series):
             described_series = [OmeImage()] * len(series)
+        if tiff.is_lsm:  # its second series is a thumbnail
+            described_series = described_series[:1]
         images = [_image(path, tiff, number, ome) for number, ome in enumerate(described_series)]
         # Planes that tifffile was given one at a time each make a series of their own.
         alike = len({(one.kind, one.shape, one.axes) for one in series}) == 1
@@ -58,10 +59,27 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
     tifffile.logger().addFilter(from_elsewhere)
     try:
-        with tifffile.TiffFile(path) as tiff:
+        # tifffile's own guess at ScanImage's pages can miss the last. Only files whose 32-bit
+        # offsets overflow need it.
+        with path.open("rb") as file:
+            overflows = b"*" in file.read(4) and path.stat().st_size >= 2**31
+        with tifffile.TiffFile(path, is_scanimage=None if overflows else False) as tiff:
+            _prefer_ome(tiff)
             yield tiff
     finally:
         tifffile.logger().removeFilter(from_elsewhere)
+
+
+def _prefer_ome(tiff: Any) -> None:
+    """Beside OME-XML, in either order, may stand a description that says only the shape."""
+    if not tiff.pages:
+        return
+    page = tiff.pages.first
+    if not page.is_ome and page.description1.rstrip().endswith("OME>"):
+        page.description, page.description1 = page.description1, page.description
+        tiff.is_ome = True
+    if tiff.is_ome:
+        tiff.is_shaped = False
 
 
 def _check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
@@ -96,23 +114,25 @@ def _image(path: Path, tiff: tifffile.TiffFile, number: int, ome: OmeImage) -> O
     else:
         fetch = partial(_decode, path, number, shape)
     axes, guessed = _axes(tiff, series)
-    metadata = {
-        **ome.metadata,
-        "name": ome.name or f"series {number}",
-        "axes_guessed": guessed or None,
-        "files": _files(series) if series.is_multifile else None,
-    }
-    pixels = StoredPixels(path, shape, dtype, fetch)
-    known = ome.steps or _tagged_steps(tiff, series.keyframe)
-    image = described(pixels, axes, known, "um", metadata)
+    companions = _files(series) if series.is_multifile else ()
+    pixels = StoredPixels(path, shape, dtype, fetch, companions)
+    metadata = {"name": ome.name or f"series {number}", "axes_guessed": guessed or None}
+    image = dialects.described_by(tiff, series, described(pixels, axes, {}, None, metadata))
+    stated = described(image.data, image.axes, ome.steps, "um", ome.metadata)
+    known = ome.steps or steps(image)
+    image = consistent(
+        described(image.data, image.axes, known, "um", image.metadata | stated.metadata)
+    )
     if series.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and dtype.kind != "b":
         text = "The file asks for an inverted display. The stored values are used."
         image = noted(image, "inverted-display", text)
+    if (tag := series.keyframe.tags.get(TIFF_TAG)) is not None and ome.description:
+        image.metadata["attachments"] = partial(unzipped, path, tag.valueoffset, tag.count)
     return noting_missing_step(with_description(image, ome.description))
 
 
-def _files(series: Any) -> tuple[str, ...]:
-    return tuple(sorted({page.parent.filehandle.path for page in series}))
+def _files(series: Any) -> tuple[Path, ...]:
+    return tuple(sorted({Path(page.parent.filehandle.path) for page in series}))
 
 
 def _check_pages(path: Path, tiff: tifffile.TiffFile, series: Any) -> None:
@@ -173,24 +193,3 @@ def _axes(tiff: tifffile.TiffFile, series: Any) -> tuple[str, bool]:
             letter, guessed = next((free for free in "ZCT" if free not in taken), "Q"), True
         axes = ("Q" if letter in axes else letter) + axes
     return axes, guessed
-
-
-def _tagged_steps(tiff: tifffile.TiffFile, page: Any) -> dict[str, float]:
-    """The voxel size in micrometres from the resolution tags and ImageJ's description."""
-    imagej = tiff.imagej_metadata or {}
-    unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit"))
-    found = {}
-    for letter in "YX":
-        resolution = page.tags.valueof(f"{letter}Resolution")
-        if isinstance(resolution, tuple) and len(resolution) == 2 and resolution[0]:
-            own_unit = imagej.get("yunit", unit) if letter == "Y" else unit
-            found[letter] = micrometres(resolution[1] / resolution[0], own_unit)
-    printed = unit in ("inch", "cm") and any(
-        step and step > _COARSEST_PLAUSIBLE_MICROMETRES for step in found.values()
-    )
-    # Bio-Formats writes 1 µm into the tags where it does not know the size.
-    unknown = "<OME" in page.description and all(step == 1 for step in found.values())
-    if printed or unknown:
-        return {}
-    found["Z"] = micrometres(imagej.get("spacing"), imagej.get("zunit", unit))
-    return {letter: step for letter, step in found.items() if step}

@@ -12,10 +12,14 @@ import tifffile
 from ...data.observation import Observation, display_order, steps, transposed
 from ...version import __version__
 from ..atomic import atomic_path
+from ..attachments import TIFF_TAG, attachments_of, zipped
 from ..description import OME_NAMESPACE, description_of
 from ..pixels import write_raw
+from ..units import positive, seconds
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
+_MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
+_MODES |= {"two-photon": "MultiPhotonMicroscopy", "light-sheet": "SPIM"}
 _OME_AXES = re.compile(r"[TCZ]*YXS?|[TZ]*YXC")
 
 
@@ -36,6 +40,10 @@ def _write(path: Path, images: Sequence[Observation], dtype: np.dtype[Any]) -> N
             tiff.write(None, dtype=dtype, software=software, returnoffset=True, **_layout(image))
             for image in images
         ]
+    if any("na" in image.metadata for image in images):
+        tifffile.tiffcomment(
+            path, _with_objectives(str(tifffile.tiffcomment(path)), images).encode()
+        )
     with path.open("r+b") as file:
         for image, place in zip(images, places, strict=True):
             assert place is not None
@@ -63,6 +71,12 @@ def _layout(image: Observation) -> dict[str, Any]:
         "planarconfig": "contig" if samples else None,
         "metadata": metadata,
     }
+    if attached := attachments_of(image.metadata):
+        content = zipped(attached)
+        layout["extratags"] = [(TIFF_TAG, "B", len(content), content, True)]
+    if "T" in image.axes and "Q" not in image.axes:
+        step = seconds(image.metadata.get("time_step"), image.metadata.get("time_unit"))
+        metadata |= {"TimeIncrement": step} if step else {}
     if name := image.metadata.get("name"):
         metadata["Name"] = _printable(name)
     if not samples and (channels := _channels(image, shape[axes.find("C")] if "C" in axes else 1)):
@@ -99,7 +113,29 @@ def _channels(image: Observation, count: int) -> dict[str, list[Any]]:
         "EmissionWavelength": [round(1e3 * value, 6) for value in complete("wavelength")],
         "ExcitationWavelength": [round(1e3 * value, 6) for value in complete("excitation")],
     }
+    colours = [value for value in complete("channel_colors") if re.fullmatch("#[0-9a-f]{6}", value)]
+    if len(colours) == count:  # RGBA as a signed number
+        channels["Color"] = [
+            int.from_bytes(bytes.fromhex(f"{c[1:]}ff"), signed=True) for c in colours
+        ]
+    if mode := _MODES.get(str(image.metadata.get("modality"))):
+        channels["AcquisitionMode"] = [mode] * count
     return {name: values for name, values in channels.items() if values}
+
+
+def _with_objectives(xml: str, images: Sequence[Observation]) -> str:
+    """Add the instruments, which tifffile does not write."""
+    start, *elements = xml.split("<Image ")
+    for number, image in enumerate(images):
+        if not (na := positive(image.metadata.get("na"))):
+            continue
+        instrument, objective = f'ID="Instrument:{number}"', f'ID="Objective:{number}"'
+        start += f'<Instrument {instrument}><Objective {objective} LensNA="{na}"/></Instrument>'
+        index = positive(image.metadata.get("immersion_index"))
+        medium = f' RefractiveIndex="{index}"' if index else ""
+        links = f"<InstrumentRef {instrument}/><ObjectiveSettings {objective}{medium}/>"
+        elements[number] = elements[number].replace("<Pixels ", f"{links}<Pixels ", 1)
+    return "<Image ".join([start, *elements])
 
 
 def _printable(name: Any) -> str:

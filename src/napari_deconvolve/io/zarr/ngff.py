@@ -54,6 +54,33 @@ def multiscale(
     return {"axes": described, "datasets": datasets, "type": "mean"}
 
 
+def rendering(metadata: Mapping[str, Any], ranges: Sequence[Sequence[float]]) -> dict[str, Any]:
+    """The `omero` entry, from which viewers take each channel's name, colour and contrast."""
+    names, colours = (
+        dict(enumerate(metadata.get(k, ()))) for k in ("channel_names", "channel_colors")
+    )
+    return {
+        "channels": [
+            {
+                "label": str(names.get(number) or ""),
+                "color": str(colours.get(number) or "#ffffff")[1:].upper(),
+                "active": True,
+                "window": {"min": low, "max": high, "start": low, "end": high},
+            }
+            for number, (low, high) in enumerate(ranges)
+        ]
+    }
+
+
+def channels(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The names and colours in an `omero` entry."""
+    stated = attributes.get("omero", {}).get("channels", ())
+    names = tuple(str(one.get("label") or "") for one in stated)
+    colours = tuple(f"#{one['color']}".lower() if one.get("color") else None for one in stated)
+    found = {"channel_names": names, "channel_colors": colours}
+    return {key: values for key, values in found.items() if any(values)}
+
+
 def axis_letters(described: Mapping[str, Any], ndim: int) -> str:
     """A letter for each axis of a multiscale image. Before version 0.3 they were not named."""
     entries = _axis_entries(described, ndim)

@@ -3,6 +3,8 @@
 import math
 import zlib
 from collections.abc import Mapping
+from functools import partial
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,17 @@ import numpy as np
 
 from ...data.observation import Observation, described, unlabelled_axes
 from ...errors import InputError
-from ...notes import Note
+from ..attachments import unzipped
 from ..formats import is_zarr
+from ..ome import OmeImage, ome_images
+from ..pixels import check_present, check_shape
 from . import ngff
 
 PARTIAL = ".partial"
 OURS = "napari-deconvolve"
+ATTACHMENTS = "attachments.npz"
 UNSTORED_KEYS = {"unit", "pixel_size", "translation", "time_step", "time_unit", "path", "part"}
-UNSTORED_KEYS |= {"parts", "levels", "notes", "axes", "axes_guessed"}
+UNSTORED_KEYS |= {"parts", "levels", "notes", "axes", "axes_guessed", "auxiliary", "extension"}
 _MOST_CHUNK_BYTES = 2**32
 _MOST_CHUNKS = 10**8
 _MOST_CHUNKS_ON_AN_AXIS = 10**6
@@ -25,52 +30,55 @@ _MOST_CHUNKS_ON_AN_AXIS = 10**6
 
 def inspect(path: Path) -> list[Observation]:
     """Open an image without reading its pixels; `data` is the finest level of a pyramid."""
-    path = path.absolute()
     if any(part.lower().endswith(".zarr" + PARTIAL) for part in path.parts):
         raise InputError(f"{path} is an unfinished result. Repeat the run to complete it.")
     if not is_zarr(path):
         raise InputError(f"{path} is not a Zarr folder. Give the folder that holds zarr.json.")
-    return [_read(path)]
-
-
-def _read(path: Path) -> Observation:
     import zarr
 
     node: Any = zarr.open(path, mode="r")
-    metadata: dict[str, Any] = {}
     if isinstance(node, zarr.Array):
-        names: Any = getattr(node.metadata, "dimension_names", None)
-        names = names or node.attrs.get("_ARRAY_DIMENSIONS")
-        axes = ngff.axis_letters({"axes": [str(n) for n in names]}, node.ndim) if names else ""
-        if "X" not in axes:
-            axes, metadata["axes_guessed"] = unlabelled_axes(node.ndim), True
-        return Observation(_lazy(node, path), axes, None, metadata)
+        return [_plain(path, node)]
+    if "bioformats2raw.layout" not in _ome(node):
+        return [_pyramid(path, node, OmeImage(path.name.split(".")[0]))]
+    xml = path / "OME" / "METADATA.ome.xml"
+    stated = dict(enumerate(ome_images(xml.read_text("utf-8")) if xml.is_file() else ()))
+    numbers = takewhile(lambda number: (path / str(number)).is_dir(), count(1))
+    return [
+        _pyramid(path, node[str(number)], stated.get(number, OmeImage(f"series {number}")))
+        for number in (0, *numbers)
+    ]
 
-    if "bioformats2raw.layout" in _ome(node):
-        node = node["0"]
-        if (path / "1").is_dir():
-            text = f"Only the first series was read; the next is {path / '1'}."
-            metadata["notes"] = (Note("several-parts", text),)
-    if "multiscales" not in _ome(node):
+
+def _plain(path: Path, array: Any) -> Observation:
+    names: Any = getattr(array.metadata, "dimension_names", None)
+    names = names or array.attrs.get("_ARRAY_DIMENSIONS")
+    axes = ngff.axis_letters({"axes": [str(n) for n in names]}, array.ndim) if names else ""
+    metadata = {"name": path.name.split(".")[0]} | ({} if "X" in axes else {"axes_guessed": True})
+    axes = axes if "X" in axes else unlabelled_axes(array.ndim)
+    return Observation(_lazy(array, path), axes, None, metadata)
+
+
+def _pyramid(path: Path, group: Any, ome: OmeImage) -> Observation:
+    if "multiscales" not in _ome(group):
         raise InputError(
             f"{path} is a Zarr group without an image of its own. Give the folder of one "
             "image or array inside it."
         )
-    pyramid = _ome(node)["multiscales"][0]
-    levels = [_lazy(node[level["path"]], path) for level in pyramid["datasets"]]
+    pyramid = _ome(group)["multiscales"][0]
+    levels = [_lazy(group[level["path"]], path) for level in pyramid["datasets"]]
     axes = ngff.axis_letters(pyramid, levels[0].ndim)
     sizes, geometry = ngff.geometry(pyramid, axes)
-    channels = _ome(node).get("omero", {}).get("channels", ())
-    if channels and all(channel.get("label") for channel in channels):
-        metadata["channel_names"] = tuple(str(channel["label"]) for channel in channels)
-    if len(levels) > 1:
-        metadata["levels"] = levels
     stored = {
         key: tuple(value) if isinstance(value, list) else value
-        for key, value in node.attrs.get(OURS, {}).items()
+        for key, value in group.attrs.get(OURS, {}).items()
         if key not in UNSTORED_KEYS
     }
-    return described(levels[0], axes, sizes, None, {**stored, **metadata, **geometry})
+    metadata = {**ome.metadata, **ngff.channels(_ome(group)), **stored, **geometry}
+    metadata |= {"name": ome.name, "levels": levels if len(levels) > 1 else None}
+    if (path / ATTACHMENTS).is_file():
+        metadata["attachments"] = partial(unzipped, path / ATTACHMENTS)
+    return described(levels[0], axes, sizes, None, metadata)
 
 
 def _ome(group: Any) -> Mapping[str, Any]:
@@ -86,8 +94,7 @@ def _lazy(array: Any, path: Path) -> Any:
     codecs = [stated.get(key) for key in ("codecs", "compressor", "filters")]
     if "pickle" in repr(codecs).lower() or array.dtype.kind not in "biuf":
         raise InputError(f"{path} does not hold plain real numbers. Export it as a numeric array.")
-    if not array.ndim or 0 in array.shape:
-        raise InputError(f"{path} has shape {array.shape}. Give an array that has pixels.")
+    check_shape(path, tuple(array.shape))
     counts = [math.ceil(n / size) for n, size in zip(array.shape, array.chunks, strict=True)]
     if (
         math.prod(counts) > _MOST_CHUNKS
@@ -112,10 +119,7 @@ class _Named:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         # Zarr fills missing chunks with zeros, even where the whole folder is out of sight.
-        if not self._path.is_dir():
-            raise InputError(
-                f"{self._path} is gone. On a cluster, every worker must see it under that name."
-            )
+        check_present(self._path)
         try:
             return self._array[index]
         except (EOFError, OSError, RuntimeError, ValueError, zlib.error) as error:

@@ -16,11 +16,13 @@ from numpy.typing import DTypeLike
 
 from ...data.observation import Observation
 from ...errors import InputError
-from ..atomic import check_target
+from ..atomic import check_target, replace_folder, sync
+from ..attachments import ATTACHED_KEYS, attachments_of, zipped
 from ..description import recipe_to_json
 from ..formats import is_zarr
+from ..paths import PathLike, located
 from . import ngff
-from .reader import OURS, PARTIAL, UNSTORED_KEYS
+from .reader import ATTACHMENTS, OURS, PARTIAL, UNSTORED_KEYS
 
 _CHUNK_PIXELS = 2**20
 _COARSEST_EDGE = 512
@@ -45,9 +47,9 @@ def save(path: Path, images: Sequence[Observation], dtype: DTypeLike, overwrite:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def checked_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def checked_target(path: PathLike, *, overwrite: bool) -> Path:
     """Refuse a place where an OME-Zarr image cannot, or may not, be written."""
-    path = Path(path).expanduser().absolute()
+    path = located(path).absolute()
     if path.suffix.lower() != ".zarr":
         raise InputError(f"{path} does not end in .zarr. Give a name such as result.ome.zarr.")
     if os.path.lexists(path) and not is_zarr(path):
@@ -57,21 +59,8 @@ def checked_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 
 def publish(folder: Path, path: Path, *, overwrite: bool) -> None:
-    """Give a complete folder its name. What it replaces is deleted only afterwards."""
-    checked_target(path, overwrite=overwrite)
-    if not os.path.lexists(path):
-        folder.rename(path)
-        return
-    replaced = path.rename(path.with_name(f".{secrets.token_hex(4)}.replaced"))
-    try:
-        folder.rename(path)
-    except OSError:
-        replaced.rename(path)
-        raise
-    if replaced.is_symlink():
-        replaced.unlink()
-    else:
-        shutil.rmtree(replaced)
+    """Give a complete folder its name."""
+    replace_folder(folder, checked_target(path, overwrite=overwrite))
 
 
 class ZarrWriter:
@@ -86,7 +75,7 @@ class ZarrWriter:
     ) -> None:
         import zarr
 
-        self._axes, self._order = axes, ngff.stored_order(axes)
+        self._folder, self._axes, self._order = Path(folder), axes, ngff.stored_order(axes)
         self._group = zarr.open_group(folder, mode="a", zarr_format=3)
         self._dtype = np.dtype(dtype).newbyteorder("=")
         self._chunks = [int(chunks[axis]) for axis in self._order]
@@ -95,7 +84,22 @@ class ZarrWriter:
     def __setitem__(self, index: tuple[int | slice, ...], block: np.ndarray) -> None:
         kept = [axis for axis, part in enumerate(index) if isinstance(part, slice)]
         order = [kept.index(axis) for axis in self._order if axis in kept]
-        self._finest[tuple(index[axis] for axis in self._order)] = block.transpose(order)
+        stored = tuple(index[axis] for axis in self._order)
+        self._finest[stored] = block.transpose(order)
+        self._sync(stored)
+
+    def _sync(self, index: tuple[int | slice, ...]) -> None:
+        """Put the chunks on the disk before a journal says that they are."""
+        spans = []
+        for part, length, size in zip(index, self._finest.shape, self._finest.chunks, strict=True):
+            start, stop, _ = (
+                part.indices(length) if isinstance(part, slice) else (part, part + 1, 1)
+            )
+            spans.append(range(start // size, (stop - 1) // size + 1))
+        keys = map(self._finest.metadata.encode_chunk_key, itertools.product(*spans))
+        for name in {part for key in keys for part in (Path("0", key), *Path("0", key).parents)}:
+            if (self._folder / name).exists():  # a chunk of zeros is not stored
+                sync(self._folder / name)
 
     def describe(
         self, spacing: Sequence[float] | None, metadata: Mapping[str, Any]
@@ -115,7 +119,11 @@ class ZarrWriter:
                 yield len(factors)
             factors.append([factor * step for factor, step in zip(factors[-1], steps, strict=True)])
         described = ngff.multiscale(self._axes, spacing, metadata, factors)
-        ome = {"version": "0.5", "multiscales": [described]}
+        ome: dict[str, Any] = {"version": "0.5", "multiscales": [described]}
+        if metadata.get("channel_names") or metadata.get("channel_colors"):
+            ome["omero"] = ngff.rendering(metadata, _ranges(level, letters))
+        if attached := attachments_of(metadata):
+            (self._folder / ATTACHMENTS).write_bytes(zipped(attached))
         self._group.update_attributes({"ome": ome, OURS: _storable(metadata)})
 
     def _level(self, number: int, shape: Sequence[int]) -> Any:
@@ -161,11 +169,25 @@ def _binned(array: Any, block: tuple[slice, ...], steps: Sequence[int]) -> np.nd
     return total if pixels.dtype.kind == "f" else np.rint(total)
 
 
+def _ranges(level: Any, letters: Sequence[str]) -> list[tuple[float, float]]:
+    """The least and greatest value in the middle plane of each channel."""
+    sizes = dict(zip(letters, level.shape, strict=True))
+    ranges = []
+    for channel in range(sizes.get("C", 1)):
+        fixed = {"C": channel, "Y": slice(None), "X": slice(None)}
+        plane = level[
+            tuple(fixed.get(a, n // 2) for a, n in zip(letters, level.shape, strict=True))
+        ]
+        plane = np.nan_to_num(np.asarray(plane, float), posinf=0, neginf=0)
+        ranges.append((float(plane.min()), float(plane.max())))
+    return ranges
+
+
 def _storable(metadata: Mapping[str, Any]) -> dict[str, Any]:
     """The metadata that JSON can hold, and that the format has no place of its own for."""
     stored = {}
     for key, value in metadata.items():
-        if key not in UNSTORED_KEYS:
+        if key not in UNSTORED_KEYS and key not in ATTACHED_KEYS:
             plain = recipe_to_json(value) if key == "recipe" else value
             with suppress(TypeError, ValueError):
                 stored[key] = json.loads(json.dumps(plain, allow_nan=False))

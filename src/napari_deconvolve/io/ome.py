@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
-from ..description import OME_NAMESPACE
-from ..units import micrometres, positive
-
-_IMMERSION_INDEX = {"Oil": 1.518, "Air": 1.0, "Glycerol": 1.47}
-_IMMERSION_INDEX |= dict.fromkeys(("Water", "WaterDipping"), 1.333)
+from .description import OME_NAMESPACE
+from .optics import Channel, color, optics, time_step
+from .units import micrometres, number, positive, seconds
 
 
 @dataclass(frozen=True)
@@ -63,20 +61,12 @@ def _image(element: ElementTree.Element, by_id: dict[Any, ElementTree.Element]) 
     only = objectives[0] if len(objectives) == 1 else None
     objective = _attributes(by_id.get(in_use.get("ID"), only))
 
-    def per_channel(name: str, unit: str) -> tuple[float | None, ...]:
-        values = tuple(_length(channel, name, unit) for channel in channels)
-        return values if any(values) else ()
-
-    names = tuple(channel.get("Name", "") for channel in channels)
-    metadata = {
-        "na": positive(objective.get("LensNA")),
-        "immersion_index": _IMMERSION_INDEX.get(objective.get("Immersion", ""))
-        or positive(in_use.get("RefractiveIndex")),
-        "wavelength": per_channel("EmissionWavelength", "nm"),
-        "excitation": per_channel("ExcitationWavelength", "nm"),
-        "pinhole": next(filter(None, per_channel("PinholeSize", "µm")), None),
-        "channel_names": names if any(names) else (),
-    }
+    # The settings hold the index as it was used; the objective names only a class of media.
+    immersion = positive(in_use.get("RefractiveIndex")) or objective.get("Immersion")
+    metadata = optics(
+        list(map(_channel, channels)), na=objective.get("LensNA"), immersion=immersion
+    )
+    metadata |= time_step(_seconds_between(element, pixels))
     annotations = (by_id.get(link.get("ID")) for link in element.iterfind("{*}AnnotationRef"))
     saved = (
         found.findtext("{*}Value/{*}M[@K='record']")
@@ -85,6 +75,34 @@ def _image(element: ElementTree.Element, by_id: dict[Any, ElementTree.Element]) 
     )
     steps = {letter: size for letter, size in sizes.items() if size}
     return OmeImage(element.get("Name", ""), steps, metadata, next(saved, None))
+
+
+def _channel(stated: dict[str, str]) -> Channel:
+    def nanometres(name: str) -> float:
+        return 1000 * (_length(stated, name, "nm") or 0)
+
+    rgba = number(stated.get("Color"))  # as a signed 32-bit number
+    return Channel(
+        stated.get("Name"),
+        None if rgba is None else color(*(int(rgba) % 2**32).to_bytes(4)[:3]),
+        nanometres("EmissionWavelength"),
+        nanometres("ExcitationWavelength"),
+        stated.get("AcquisitionMode"),
+        _length(stated, "PinholeSize", "µm"),
+    )
+
+
+def _seconds_between(image: ElementTree.Element, pixels: dict[str, str]) -> float | None:
+    """The stated increment, or else the mean by the clock of the first channel's first plane."""
+    if step := seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")):
+        return step
+    times = {
+        int(number(plane.get("TheT")) or 0): at * (seconds(1, plane.get("DeltaTUnit", "s")) or 0)
+        for plane in image.iterfind("{*}Pixels/{*}Plane[@TheZ='0'][@TheC='0']")
+        if (at := number(plane.get("DeltaT"))) is not None
+    }
+    first, last = min(times, default=0), max(times, default=0)
+    return (times[last] - times[first]) / (last - first) if last > first else None
 
 
 def _attributes(element: ElementTree.Element | None) -> dict[str, str]:

@@ -1,2 +1,0 @@
-from .snippets import Source, as_command, as_python  # noqa: F401
-from .tables import history_csv  # noqa: F401

@@ -1,5 +1,0 @@
-import sys
-
-from .fits import writer
-
-sys.modules[__name__] = writer

@@ -1,0 +1,194 @@
+"""What programs add to TIFF: ImageJ, Zeiss LSM, MetaMorph, Micro-Manager and ScanImage."""
+
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ...data.observation import Observation, described, steps
+from ..description import noted
+from ..optics import Channel, band_centre, color, microscope_image, na_in, optics, time_step
+from ..units import micrometres, number, positive
+from . import imagej
+
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+# Coarser "pixels" are a printing resolution, such as 72 or 300 to the inch.
+_COARSEST_PLAUSIBLE_MICROMETRES = 20.0
+
+
+def described_by(tiff: tifffile.TiffFile, series: Any, image: Observation) -> Observation:
+    """Add what the tags and the writing program say to an unread image."""
+    image = _stating(image, _tagged_steps(tiff, series.keyframe))
+    for present, dialect in (
+        (tiff.is_imagej, imagej.described_by),
+        (tiff.is_lsm, _lsm),
+        (tiff.is_stk, _stk),
+        (tiff.is_metaseries, _metaseries),
+        (tiff.is_micromanager or tiff.is_ndtiff, _micromanager),
+        (tiff.pages.first.is_scanimage, _scanimage),
+    ):
+        try:
+            image = dialect(tiff, image) if present else image
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            text = f"Some of the file's metadata could not be read, and was left out: {error!r}."
+            image = noted(image, "metadata-unreadable", text)
+    return image
+
+
+def _stating(image: Observation, sizes: Mapping[str, Any], **facts: Any) -> Observation:
+    known = steps(image) | {letter: step for letter, step in sizes.items() if step}
+    return described(image.data, image.axes, known, "um", image.metadata | facts)
+
+
+def _tagged_steps(tiff: tifffile.TiffFile, page: Any) -> dict[str, float | None]:
+    """The voxel size in micrometres from the resolution tags and ImageJ's description."""
+    stated = tiff.imagej_metadata or {}
+    unit = stated.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit"))
+    found = {}
+    for letter in "YX":
+        resolution = page.tags.valueof(f"{letter}Resolution")
+        if isinstance(resolution, tuple) and len(resolution) == 2 and resolution[0]:
+            own_unit = stated.get("yunit", unit) if letter == "Y" else unit
+            found[letter] = micrometres(resolution[1] / resolution[0], own_unit)
+    printed = unit in ("inch", "cm") and any(
+        step and step > _COARSEST_PLAUSIBLE_MICROMETRES for step in found.values()
+    )
+    # Bio-Formats writes 1 µm into the tags where it does not know the size.
+    unknown = "<OME" in page.description and all(step == 1 for step in found.values())
+    if printed or unknown:
+        return {}
+    # ImageJ leaves out a spacing of 1, and takes a negative one by its size.
+    depth = number(stated.get("spacing", 1 if "unit" in stated else None))
+    return found | {"Z": micrometres(abs(depth or 0), stated.get("zunit", unit))}
+
+
+def _lsm(tiff: Any, image: Observation) -> Observation:
+    stated = tiff.lsm_metadata
+    scan, shown = stated.get("ScanInformation") or {}, stated.get("ChannelColors") or {}
+    channels = [
+        one for track in scan.get("Tracks", ()) if track.get("Acquire") for one in _track(track)
+    ]
+    if len(channels) != stated["DimensionChannels"]:  # a spectral detector gives many
+        bands = np.reshape(stated.get("ChannelWavelength", ()), (-1, 2))
+        first = channels[0] if channels else Channel(modality="confocal")
+        channels = [first._replace(name=None, emission=1e9 * band.mean()) for band in bands]
+    if len(colours := shown.get("Colors", ())) == len(channels):
+        channels = [
+            one._replace(color=color(*rgba[:3]))
+            for one, rgba in zip(channels, colours, strict=True)
+        ]
+    lens = scan.get("Objective")
+    facts = optics(channels, na=na_in(lens), immersion=lens)
+    facts |= time_step(stated.get("TimeIntervall") or _mean_gap(stated.get("TimeStamps", ())))
+    sizes = {letter: micrometres(stated.get(f"VoxelSize{letter}"), "m") for letter in "ZYX"}
+    return _stating(image, sizes, **facts, axes_guessed=None)
+
+
+def _track(track: dict[str, Any]) -> list[Channel]:
+    """A channel for each detector that was on, with the nearest laser line below its band."""
+    lines = [
+        one["Wavelength"] for one in track.get("IlluminationChannels", ()) if one.get("Aquire")
+    ]
+    channels = []
+    for one in track.get("DetectionChannels", ()):
+        edges = re.findall(r"\d{3}", one.get("FilterName", ""))  # such as "BP 505-550"
+        emission = band_centre(one.get("SpiWavelengthStart"), one.get("SpiWavelengthStop"))
+        emission = emission or band_centre(*edges)
+        below = [line for line in lines if line < (emission or 0)]
+        laser = max(below, default=min(lines, default=None))
+        name = one.get("DyeName") or one.get("ChannelName")
+        if one.get("Acquire"):
+            channels.append(
+                Channel(name, None, emission, laser, "confocal", one.get("PinholeDiameter"))
+            )
+    return channels
+
+
+def _stk(tiff: Any, image: Observation) -> Observation:
+    stated, sizes = tiff.stk_metadata, {}
+    if stated.get("SpatialCalibration"):
+        unit = stated.get("CalibrationUnits")
+        sizes = {a: micrometres(stated.get(f"{a}Calibration"), unit) for a in "YX"}
+    with suppress(LookupError):
+        sizes["Z"] = positive(abs(stated["ZDistance"][0]))
+    waves = set(np.ravel(stated.get("Wavelengths", ())).tolist())
+    facts = optics([Channel(stated.get("Name"), emission=waves.pop())]) if len(waves) == 1 else {}
+    facts |= time_step((_mean_gap(stated.get("TimeCreated", ())) or 0) / 1000)
+    return _stating(image, sizes, **facts)
+
+
+def _metaseries(tiff: Any, image: Observation) -> Observation:
+    plane, sizes = tiff.metaseries_metadata["PlaneInfo"], {}
+    if plane.get("spatial-calibration-state"):
+        unit = plane.get("spatial-calibration-units")
+        sizes = {a: micrometres(plane.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
+    facts = optics(
+        [Channel(plane.get("_IllumSetting_"), emission=plane.get("wavelength"))],
+        na=plane.get("_MagNA_"),
+        immersion=plane.get("_MagRI_"),
+    )
+    if image.axes == "ZYX":  # each page says where and when it was taken
+        last = tifffile.tifffile.metaseries_description_metadata(
+            tiff.pages.get(len(tiff.pages) - 1, aspage=True).description
+        )["PlaneInfo"]
+        gaps = image.data.shape[0] - 1
+        sizes["Z"] = positive(round(abs(last["z-position"] - plane["z-position"]) / gaps, 6))
+        facts["axes_guessed"] = None
+        if not sizes["Z"]:
+            taken = last["acquisition-time-local"] - plane["acquisition-time-local"]
+            image = image._replace(axes="TYX")
+            facts |= time_step(taken.total_seconds() / gaps)
+    return _stating(image, sizes, **facts)
+
+
+def _micromanager(tiff: Any, image: Observation) -> Observation:
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
+    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
+    size = positive(plane.get("PixelSizeUm")) or positive(summary.get("PixelSize_um"))
+    depth = abs(number(summary.get("z-step_um")) or 0)
+    names, colours = summary.get("ChNames") or (), dict(enumerate(summary.get("ChColors") or ()))
+    channels = [
+        Channel(name, color(*(colours[n] % 2**24).to_bytes(3)) if n in colours else None)
+        for n, name in enumerate(names)
+    ]
+    facts = optics(channels) | time_step((positive(summary.get("Interval_ms")) or 0) / 1000)
+    return _stating(image, {"Z": depth, "Y": size, "X": size}, **facts)
+
+
+def _scanimage(tiff: Any, image: Observation) -> Observation:
+    """Pages run through the channels, then the frames of a slice, the slices, and the volumes."""
+    page = tiff.pages.first
+    lines = re.findall(r"([\w.]+) *= *([^\r\n]*)", f"{page.description}\n{page.software}")
+
+    def first(*names: str) -> Any:
+        found = (text for name in names for key, text in lines if key.endswith(f".{name}"))
+        return next(map(tifffile.matlabstr2py, found), None)
+
+    saved = first("channelSave", "channelsSave")
+    channels = int(np.size(saved) if saved is not None else first("numberOfChannelsSave") or 1)
+    slices = int(first("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices") or 1)
+    slices = 1 if first("hStackManager.enable") is False else slices
+    pages = math.prod(image.data.shape[:-2])
+    frames = positive(first("framesPerSlice", "acqNumFrames", "numberOfFrames")) or 1
+    averaged = positive(first("logAverageFactor", "acqNumAveragedFrames", "numAvgFramesSave")) or 1
+    frames = max(int(frames // averaged), 1) if slices > 1 else pages // channels
+    volumes, rest = divmod(pages, max(channels * frames * slices, 1))
+    if rest or not volumes:
+        text = f"The file's {pages} pages do not fill the stack that its header describes."
+        return noted(image, "metadata-unreadable", text)
+    shape = (volumes, slices, frames, channels, *image.data.shape[-2:])
+    letters = "TZQCYX" if volumes > 1 else "QZTCYX"
+    sizes = {"Z": abs(number(first("actualStackZStepSize", "stackZStepSize", "zStepSize")) or 0)}
+    sizes |= {a: step for a, step in steps(image).items() if a in "YX"}
+    facts = {**image.metadata, "modality": "two-photon", "axes_guessed": None}
+    if slices == 1 and (rate := positive(first("scanFrameRate", "frameRate"))):
+        facts |= time_step(averaged / rate)
+    return microscope_image(image.data.reshaped(shape), letters, sizes, facts)
+
+
+def _mean_gap(times: Any) -> float | None:
+    return (float(times[-1]) - float(times[0])) / (len(times) - 1) if len(times) > 1 else None
