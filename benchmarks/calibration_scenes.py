@@ -110,3 +110,58 @@ PROCESSING = {
     "drizzled": _drizzled(1.0),
     "drizzled, finer": _drizzled(0.6),
 }
+
+
+def _scattered(rng, shape, count):
+    flawed = np.zeros(shape[-2:], bool)
+    flawed.flat[rng.choice(flawed.size, count, replace=False)] = True
+    return np.broadcast_to(flawed, shape)
+
+
+def _tracks(rng, image, count, spread):
+    """Straight tracks of 1 to 12 pixels, each in one plane, whose charge may diffuse a little."""
+    charge = np.zeros(image.shape)
+    for _ in range(count):
+        *plane, y, x = (rng.uniform(0, n - 1) for n in image.shape)
+        angle, steps = rng.uniform(0, np.pi), np.arange(0, rng.uniform(0.5, 12), 0.1)
+        path = np.round([y + steps * np.sin(angle), x + steps * np.cos(angle)]).astype(int)
+        path = path.clip(0, np.array(image.shape[-2:])[:, None] - 1)
+        np.add.at(charge[tuple(map(round, plane))], tuple(path), 10 ** rng.uniform(1.7, 3))
+    charge = ndimage.gaussian_filter(charge, _in_plane(spread, image.ndim))
+    return image + charge * (charge > 10)
+
+
+def _changed(image, where, values):
+    image = image.copy()
+    image[where] = values
+    return image
+
+
+def _sheared(image, order):
+    rows, columns = np.indices(image.shape[-2:])
+    inside = np.minimum(columns - 0.15 * rows - 2, image.shape[-1] - 28 + 0.15 * rows - columns)
+    return image * (inside.clip(0, 1) if order else inside > 0)
+
+
+# Each takes a generator and an image on a level of about 300, and returns a flawed copy.
+FLAWS = {
+    "10 hot pixels of 40,000": lambda rng, y: y + 40_000 * _scattered(rng, y.shape, 10),
+    "0.5% warm and hot pixels": lambda rng, y: (
+        y
+        + _scattered(rng, y.shape, y.shape[-1] ** 2 // 200) * 10 ** rng.uniform(2, 4, y.shape[-2:])
+    ),
+    "30 dead pixels": lambda rng, y: y * ~_scattered(rng, y.shape, 30),
+    "cosmic rays": lambda rng, y: _tracks(rng, y, 15, 0.0),
+    "cosmic rays, diffused": lambda rng, y: _tracks(rng, y, 15, 0.4),
+    "dead column": lambda rng, y: _changed(y, (..., rng.integers(10, 50)), 0),
+    "two bright columns": lambda rng, y: _changed(y, (..., slice(40, 42)), y[..., 40:42] + 200),
+    "part of a row, 15% dark": lambda rng, y: _changed(
+        y, (..., 33, slice(20, 70)), 0.85 * y[..., 33, 20:70]
+    ),
+    "zero border": lambda rng, y: _sheared(y, 0),
+    "zero border, interpolated": lambda rng, y: _sheared(y, 1),
+    "saturation": lambda rng, y: np.minimum(y, np.quantile(y, 0.995)),
+    "last plane blank": lambda rng, y: _changed(y, -1, 0),
+    "last six planes blank": lambda rng, y: _changed(y, slice(-6, None), 0),
+    "a plane dropped": lambda rng, y: _changed(y, 7, 0),
+}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from .background import fit_background, floor_of
 from .defects import Defects, counted, find_defects
 from .gain import fit_gain, is_photon_noise
 from .noise_choice import NoiseChoice, choose_noise
-from .noise_curve import check_size_of_values, measure_curve
+from .noise_curve import MeasuredNoise, check_size_of_values, measure_curve
 from .noise_level import noise_of
 from .patches import quantile, sample_patches
 from .saturation import find_saturation
@@ -68,7 +67,7 @@ def calibrate(image: np.ndarray, psf: np.ndarray | None, settings: Settings) -> 
     choices = {name: estimated.value for name, estimated in found.items()}
     if defects is not None and defects.saturation != settings.saturation:
         choices["saturation"] = defects.saturation
-    noise = frame.noise_choice(choices.get("gain"))
+    noise = frame.noise_choice(choices.get("gain"), defects.noise if defects else None)
     if noise.curve != settings.noise_curve:
         choices["noise_curve"] = noise.curve
     settings = settings.replace(**choices)
@@ -146,17 +145,20 @@ class _Frame:
         if patches and patches is not self.patches:
             self.noise = noise_of(patches)
 
-    def noise_choice(self, estimated_gain: float | None) -> NoiseChoice:
-        settings, valid = self.settings, self.valid
+    def noise_choice(
+        self, estimated_gain: float | None, known: MeasuredNoise | None
+    ) -> NoiseChoice:
+        settings = self.settings
         is_known = estimated_gain is None and "gain" in settings.stated()
         if estimated_gain is not None:
             settings = settings.replace(gain=estimated_gain)
         if self.has_maps and settings.noise_curve is None and settings.needs_noise:
             settings = settings.replace(noise_curve="camera")
-        if self.clipped and not self.has_maps:
-            valid = (self.image < self.clipped[0]) & (True if valid is None else valid)
         pixels = self.patches.pixels if self.patches else np.zeros(1)
-        measure = partial(measure_curve, self.image, self.psf, valid)
+
+        def measure() -> MeasuredNoise | None:
+            return known or measure_curve(self.image, self.psf, self.valid)
+
         return choose_noise(pixels, self.noise, measure, settings, gain_is_known=is_known)
 
     def saturation(self) -> Estimated:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..model.camera import PixelVariance
 from .gain import best_point
 from .noise_level import NoiseLevel, noise_of
 from .noise_spectrum import noise_spectrum
-from .patches import quantile, sample_patches, value_step
+from .patches import Patches, quantile, sample_patches, value_step
 
 
 class MeasuredNoise(NamedTuple):
@@ -31,6 +32,7 @@ def measure_curve(
     fit, and owes nothing to the residuals of one.
     """
     patches = sample_patches(image, psf, valid, thorough=True, most=6000 if thorough else 1500)
+    patches = _without_spikes(_unclipped(patches)) if patches else None
     line = noise_of(patches, np.ones(len(patches.transfer))) if patches else None
     if patches is None or line is None:
         return None
@@ -46,6 +48,25 @@ def measure_curve(
         return None
     correlation = max(spectrum.at_zero, 1.0) if spectrum else 1.0
     return MeasuredNoise(PixelVariance(slope, intercept, floor, correlation), line)
+
+
+def _unclipped(patches: Patches) -> Patches:
+    """Drop the patches that reach the highest value, in case the detector clipped there."""
+    lower = patches.below(patches.pixels.max())
+    few_levels = len(np.unique(patches.pixels[:: len(patches.pixels) // 64 + 1])) < 8
+    return patches if few_levels or len(lower.pixels) < 0.1 * len(patches.pixels) else lower
+
+
+def _without_spikes(patches: Patches) -> Patches:
+    """Drop the patches in which a few pixels stand far apart from all the others."""
+    if patches.pixels.shape[1] < 64:
+        return patches
+    ranked = np.sort(patches.pixels, axis=1)
+    spiked = np.zeros(len(ranked), bool)
+    for values in (ranked, -ranked[:, ::-1]):
+        rest = values[:, -9:-1] - values[:, :1]
+        spiked |= ((np.diff(values[:, -9:]) > 2 * rest) & (rest > 0)).any(axis=1)
+    return replace(patches, pixels=patches.pixels[~spiked]) if spiked.mean() < 0.9 else patches
 
 
 def _line(line: NoiseLevel) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 _FEWEST = 12  # pixels beside a blank that are needed to judge it
+_LARGEST_HOLE = 64  # pixels
 _ABRUPT = 0.6  # the level beside a blank, over that further in
 
 
@@ -40,26 +41,37 @@ def blank_areas(planes: np.ndarray, fill: float) -> tuple[np.ndarray, np.ndarray
     rings, reached = [], area
     for _ in range(5):
         wider = _grown(reached)
-        ring = wider & ~reached
-        rings.append(planes[ring] - fill)
-        rings[-1], reached = rings[-1][~np.isnan(rings[-1])], wider
-    first, second, *_, inner = rings
-    if min(map(len, rings)) < _FEWEST or np.mean(inner == 0) > 0.1 or np.ptp(inner) == 0:
+        rings.append(wider & ~reached & ~np.isnan(planes))
+        reached = wider
+    second, inner = (planes[rings[k]] - fill for k in (1, -1))
+    if min(len(second), len(inner)) < _FEWEST or np.mean(inner == 0) > 0.1 or np.ptp(inner) == 0:
         return None
-    level = float(np.median(inner))
-    if np.mean(inner < 0) < 0.1 and np.median(second) < _ABRUPT * level:
+    if np.mean(inner < 0) < 0.1 and np.median(second) < _ABRUPT * np.median(inner):
         return None
-    low, typical = np.quantile(inner, [0.1, 0.5])
-    blended = low > 0 and np.quantile(first, 0.1) < min(0.9 * low, 2 * low - typical)
-    return area, _grown(area) & ~area if blended else np.zeros_like(area)
+    dips = [_dip(planes, fill, *rings[k : k + 2]) for k in (0, 2)]
+    return area, rings[0] if dips[0] > 1.5 * dips[1] + 0.02 else np.zeros_like(area)
 
 
-def at_the_edge(blank: np.ndarray) -> np.ndarray:
-    """Return the parts of a blank that reach a side of their plane."""
+def _dip(planes: np.ndarray, fill: float, ring: np.ndarray, inner: np.ndarray) -> float:
+    """The share by which the darker pixels of a ring fall short of their inner neighbours."""
+    z, y, x = (index[:, None] for index in np.nonzero(ring))
+    moves = np.indices((3, 3)).reshape(2, -1) - 1
+    near = z, (y + moves[0]).clip(0, ring.shape[1] - 1), (x + moves[1]).clip(0, ring.shape[2] - 1)
+    level = np.where(inner[near], planes[near] - fill, 0).sum(axis=1)
+    own = (planes[ring] - fill) * inner[near].sum(axis=1)
+    return (
+        float(np.quantile(1 - own[level > 0] / level[level > 0], 0.85))
+        if level.max(initial=0) > 0
+        else 0.0
+    )
+
+
+def outside(blank: np.ndarray) -> np.ndarray:
+    """Return the parts of a blank that reach a side of their plane, or are too large to fill."""
     in_plane = np.zeros((3, 3, 3), bool)
     in_plane[1] = True
     labels, count = scipy.ndimage.label(blank, in_plane)
-    outer = np.zeros(count + 1, bool)
+    outer = np.bincount(labels[blank], minlength=count + 1) > _LARGEST_HOLE
     for axis in (1, 2):
         if blank.shape[axis] > 1:
             outer[labels.take([0, -1], axis)] = True

@@ -7,7 +7,17 @@ import math
 import numpy as np
 
 from ...model.slabs import cut
-from .sharpness import REACH, Sigma, bumps, core_sigma, roughness, too_sharp
+from .sharpness import (
+    REACH,
+    Bump,
+    Sigma,
+    bump_at,
+    bumps,
+    core_sigma,
+    least_wing,
+    roughness,
+    too_sharp,
+)
 
 _LENGTHS = (16, 64)  # of the stretches that are tested; the longer finds fainter lines
 _THRESHOLD = 7.0
@@ -42,15 +52,16 @@ class _Rows:
         found: list[tuple[int, int, int, int, int]] = []
         for part in cut(len(row), 2048):
             columns = start[part, None] + np.arange(self._length)
-            profiles = self._profiles(plane[part], row[part], columns)
+            pixels = self._across(plane[part], row[part], columns)
+            along = _median(np.moveaxis(pixels, 0, -1))
+            profiles = _median(pixels - along) + _median(along)
             for sign in (1, -1):
                 for bump in bumps(sign * profiles):
                     noise = self._noise(sign * (bump.beside + bump.excess / 2))
-                    first = row[part] + bump.start - REACH
-                    found += [
-                        (plane[part][i], first[i], bump.width, start[part][i], sign)
-                        for i in np.flatnonzero(too_sharp(bump, noise, psf_sigma, _THRESHOLD))
-                    ]
+                    (sharp,) = np.nonzero(too_sharp(bump, noise, psf_sigma, _THRESHOLD))
+                    sharp = sharp[self._throughout(pixels[:, sharp], bump, sign, psf_sigma)]
+                    places = np.array([plane[part], row[part] + bump.start - REACH, start[part]])
+                    found += [(z, y, bump.width, x, sign) for z, y, x in places.T[sharp].tolist()]
         if len(set(found)) > max(_MOST_LINES * count, 8):
             return
         for z, first, width, column, sign in sorted(set(found)):
@@ -84,14 +95,25 @@ class _Rows:
         plane, row, block = np.nonzero(np.abs(roughness(means, 1)) > 3.5 * self._noise(means))
         return plane, row, starts[block], means.size
 
-    def _profiles(self, plane: np.ndarray, row: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The typical profile across each stretch, which a star on it does not change."""
+    def _across(self, plane: np.ndarray, row: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The profile across each stretch at each of its pixels: (profile, stretches, length)."""
         rows = row + np.arange(-REACH, REACH + 1)[:, None]
         inside = rows.clip(0, self._planes.shape[1] - 1)
         pixels = self._planes[plane[:, None], inside[..., None], columns]
         pixels[rows != inside] = np.nan
-        along = _median(np.moveaxis(pixels, 0, -1))
-        return _median(pixels - along) + _median(along)
+        return pixels
+
+    def _throughout(self, pixels: np.ndarray, run: Bump, sign: int, psf_sigma: float) -> np.ndarray:
+        """Whether most single profiles bear the line out; crowded stars do so only on average."""
+        bump = bump_at(sign * pixels, run.start, run.width)
+        noise = np.maximum(self._sigma(sign * bump.beside), self._least_noise)
+        offset = sign * pixels[run.start : run.start + run.width].mean(axis=0) - bump.beside
+        typical = _median(offset)[:, None]
+        smooth = bump.wing < least_wing(psf_sigma, run.width) * typical + 2.5 * noise
+        if run.width > 1:  # Beside an edge, a wide run's wings would go unseen.
+            smooth &= ~np.isnan(pixels[run.start - 3] + pixels[run.start + run.width + 2])
+        agrees = smooth & (offset > 0.3 * typical - 2 * noise)
+        return agrees.sum(axis=1) >= 0.75 * np.count_nonzero(~np.isnan(offset), axis=1)
 
     def _extent(self, plane: np.ndarray, rows: slice, start: int, sign: int) -> slice:
         """Follow a line both ways for as long as it is nearer to its offset than to none."""

@@ -11,13 +11,14 @@ import numpy as np
 from ...model.camera import PixelVariance, bad_pixels, signal
 from ...notes import Note
 from ...settings import Settings
-from ..noise_curve import check_size_of_values, measure_curve
+from ..noise_curve import MeasuredNoise, check_size_of_values, measure_curve
 from ..patches import value_step
 from ..saturation import find_saturation
-from .blanks import at_the_edge, blank_areas, blank_planes
+from .blanks import outside, blank_areas, blank_planes
 from .lines import find_lines
 from .spikes import find_spikes
 
+_HARMLESS = 3e-4  # the share of flawed pixels that leaves the measured noise as it is
 _MOST_SPIKES = 0.05  # of all pixels; more are the image itself, or its noise
 
 
@@ -36,18 +37,22 @@ _WORDS = {
     Kind.HOT: "hot or struck by cosmic rays",
     Kind.DEAD: "dead",
     Kind.LINE: "in bad rows or columns",
-    Kind.BORDER: "in a blank border",
-    Kind.BLANK: "in or beside blank areas",
+    Kind.BORDER: "in blank borders or areas",
+    Kind.BLANK: "in gaps or at their rim",
     Kind.SATURATED: "saturated",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Defects:
-    """The `Kind` of each pixel's flaw, and the raw level of saturation if that was found."""
+    """The `Kind` of each pixel's flaw, and the raw level of saturation if that was found.
+
+    `noise` is what the search measured, unless the settings gave it a curve.
+    """
 
     labels: np.ndarray
     saturation: float | None = None
+    noise: MeasuredNoise | None = None
 
     @property
     def mask(self) -> np.ndarray:
@@ -56,7 +61,7 @@ class Defects:
 
     @property
     def border(self) -> np.ndarray:
-        """True for the blanks round the image, where the result is zero too."""
+        """True for blank borders and large blank areas, where the result is zero too."""
         return self.labels == Kind.BORDER
 
     @property
@@ -92,8 +97,18 @@ def find_defects(image: np.ndarray, psf: np.ndarray | None, settings: Settings) 
     )
     valid = ~ignored & (labels == 0)
     values = signal(raw, settings) if settings.has_maps else raw
-    noise = _noise(values, psf, valid.reshape(raw.shape), settings)
-    _label_sharp(labels, values.reshape(shape), valid, psf, noise)
+    blanks, measured = labels, None
+    for _ in range(2):
+        if isinstance(settings.noise_curve, tuple):
+            noise = PixelVariance(*settings.noise_curve)
+        else:
+            unflawed = (valid & (labels == 0)).reshape(raw.shape)
+            measured = measure_curve(values, psf, unflawed) or measured
+            noise = measured.curve if measured else _photon_noise(settings)
+        labels = blanks.copy()
+        _label_sharp(labels, values.reshape(shape), valid, psf, noise)
+        if not measured or np.count_nonzero(labels != blanks) < _HARMLESS * labels.size:
+            break
 
     labels, valid = labels.reshape(raw.shape), (valid & (labels == 0)).reshape(raw.shape)
     level = settings.saturation
@@ -101,7 +116,7 @@ def find_defects(image: np.ndarray, psf: np.ndarray | None, settings: Settings) 
         level = (find_saturation(raw, valid, noise.__call__) or (None,))[0]
     if level is not None:
         labels[valid & (raw >= np.float64(level))] = Kind.SATURATED
-    return Defects(labels, level)
+    return Defects(labels, level, measured)
 
 
 def _label_blanks(labels: np.ndarray, planes: np.ndarray) -> None:
@@ -114,18 +129,12 @@ def _label_blanks(labels: np.ndarray, planes: np.ndarray) -> None:
         if found := blank_areas(planes, fill):
             area, blended = found
             labels[(area | blended) & ~np.isnan(planes)] = Kind.BLANK
-            labels[at_the_edge(area)] = Kind.BORDER
+            labels[outside(area)] = Kind.BORDER
             planes[area] = np.nan
 
 
-def _noise(
-    values: np.ndarray, psf: np.ndarray | None, valid: np.ndarray, settings: Settings
-) -> PixelVariance:
-    """The variance as a function of `values`: the curve that tiles share, or this frame's."""
-    if isinstance(settings.noise_curve, tuple):
-        return PixelVariance(*settings.noise_curve)
-    if measured := measure_curve(values, psf, valid, thorough=False):
-        return measured.curve
+def _photon_noise(settings: Settings) -> PixelVariance:
+    """What to assume where the noise cannot be measured."""
     photons = 1.0 if isinstance(settings.gain, str) or settings.has_maps else settings.gain
     return PixelVariance(1 / photons, 0.0, 1 / photons**2)
 
@@ -159,7 +168,7 @@ def _label_sharp(
     labels[lines], planes[lines] = Kind.LINE, np.nan
     if np.array_equal(lines, valid):
         return
-    hot, dead = find_spikes(planes, psf, sigma)
+    hot, dead = find_spikes(planes, psf, sigma, (np.quantile(sample, 0.02) - origin) / unit)
     lit = np.count_nonzero(valid) * np.mean(sample != sample.min())
     if len(hot) + len(dead) <= max(_MOST_SPIKES * lit, 3 * (lit > 0)):
         labels.flat[dead], labels.flat[hot] = Kind.DEAD, Kind.HOT

@@ -32,6 +32,7 @@ class Bump(NamedTuple):
 
     `excess` is its least height over the higher neighbour, and `beside` the neighbours' mean.
     `near` and `far` are how much that mean exceeds those of the second and third neighbours.
+    `skew` is how far the difference of the two sides departs from that of an even slope.
     """
 
     start: int
@@ -40,29 +41,43 @@ class Bump(NamedTuple):
     beside: np.ndarray
     near: np.ndarray
     far: np.ndarray
+    skew: np.ndarray
 
     @property
     def wing(self) -> np.ndarray:
-        return np.maximum(np.abs(self.near), np.abs(self.far))
+        """How uneven the surroundings are."""
+        return np.maximum(np.maximum(np.abs(self.near), np.abs(self.far)), self.skew)
 
 
 def bumps(profiles: np.ndarray) -> Iterator[Bump]:
-    """Measure every run in profiles of shape (2·REACH + 1, n), where NaN is unknown."""
+    """Measure every run in profiles whose first axis has 2·REACH + 1 samples; NaN is unknown."""
     for start, width in _RUNS:
-        left, right = profiles[start - 1], profiles[start + width]
-        excess = profiles[start : start + width].min(axis=0) - np.maximum(left, right)
-        means = [(left + right) / 2]
-        for step in (2, 3):
-            left = _known(profiles[start - step], left)
-            right = _known(profiles[start + width - 1 + step], right)
-            means.append((left + right) / 2)
-        yield Bump(start, width, excess, means[0], means[0] - means[1], means[0] - means[2])
+        yield bump_at(profiles, start, width)
+
+
+def bump_at(profiles: np.ndarray, start: int, width: int) -> Bump:
+    """Measure one run."""
+    left, right = profiles[start - 1], profiles[start + width]
+    excess = profiles[start : start + width].min(axis=0) - np.maximum(left, right)
+    means, tilts = [(left + right) / 2], [(right - left) / (width + 1)]
+    for step in (2, 3):
+        left = _known(profiles[start - step], left)
+        right = _known(profiles[start + width - 1 + step], right)
+        means.append((left + right) / 2)
+        tilts.append((right - left) / (width + 2 * step - 1))
+    skew = (
+        np.maximum(
+            np.abs(tilts[0] - tilts[2]) * (width + 1), np.abs(tilts[1] - tilts[2]) * (width + 3)
+        )
+        / 2
+    )
+    return Bump(start, width, excess, means[0], means[0] - means[1], means[0] - means[2], skew)
 
 
 def too_sharp(bump: Bump, noise: np.ndarray, psf_sigma: float, threshold: float) -> np.ndarray:
     """Whether the bump is `threshold` times the noise, and lacks the wings of this PSF."""
     significant = bump.excess > (threshold if bump.width == 1 else 0.8 * threshold) * noise
-    return significant & (bump.wing + noise < _least_wing(psf_sigma, bump.width) * bump.excess)
+    return significant & (bump.wing + noise < least_wing(psf_sigma, bump.width) * bump.excess)
 
 
 def core_sigma(psf: np.ndarray | None, step: tuple[int, int]) -> float:
@@ -78,11 +93,11 @@ def core_sigma(psf: np.ndarray | None, step: tuple[int, int]) -> float:
 
 
 @lru_cache(64)
-def _least_wing(psf_sigma: float, width: int) -> float:
+def least_wing(psf_sigma: float, width: int) -> float:
     """The least wing for each unit of excess that a point gives, wherever it lies in a pixel."""
     offsets = np.arange(-REACH, REACH + 1)[:, None] - np.linspace(-1, 1, 41)
     profiles = np.exp(-0.5 * (offsets / (_TOLERANCE * psf_sigma)) ** 2)
-    bump = next(bump for bump in bumps(profiles) if bump.width == width)
+    bump = bump_at(profiles, REACH, width)
     raised = bump.excess > 1e-9
     least = float(np.min(bump.wing[raised] / bump.excess[raised])) if raised.any() else 0.0
     return min(least, _MOST_WING)

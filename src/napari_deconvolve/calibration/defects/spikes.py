@@ -12,30 +12,37 @@ from .sharpness import NARROWEST, REACH, Sigma, bumps, core_sigma, roughness, to
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _THRESHOLD = 7.0  # σ over both neighbours: noise does this once in 10⁸ pixels
 _BESIDE_A_SPIKE = 3.5
-_ROUNDS = 4
+_ROUNDS = 3
+_LONGEST_TRACK = 12  # pixels beyond those that are plainly too sharp
+_PEAKING = 4.0
+# The least wing, over the excess, of a star on one pixel and of one between two.
+_STAR_WING, _SPLIT_STAR_WING = 0.09, 0.012
 _BATCH = 1 << 17
 
 
 def find_spikes(
-    planes: np.ndarray, psf: np.ndarray | None, sigma: Sigma
+    planes: np.ndarray, psf: np.ndarray | None, sigma: Sigma, darkest: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the flat indices of the pixels that are too bright, and of those too dark.
 
     `planes` has the shape (planes, rows, columns), and NaN where it is not to be trusted.
+    `darkest` is the level of its darkest parts.
     """
     search = _Search(planes, psf, sigma)
     suspects = search.suspects()
     hot, levels = search.sharp(suspects, 1, _THRESHOLD)
-    stars = search.like_stars(hot)
-    if np.count_nonzero(stars) > max(2, 0.2 * len(hot)):  # The PSF is wider than the stars.
-        search.widths = [
-            min(w, NARROWEST / math.hypot(*s)) for w, s in zip(search.widths, _STEPS, strict=True)
-        ]
-        hot, levels = search.sharp(suspects, 1, _THRESHOLD)
-        stars = search.like_stars(hot)
-    hot = search.grow(hot[~stars], levels[~stars], 1)
-    dead = search.grow(*search.sharp(np.setdiff1d(suspects, hot), -1, _THRESHOLD), -1)
-    return search.unpadded(hot), search.unpadded(dead)
+    # A small cosmic ray looks like a star between two pixels. Only their share tells them apart.
+    faintest_wing = _STAR_WING
+    if np.count_nonzero(search.like_stars(hot, _SPLIT_STAR_WING)) > 0.3 * len(hot):
+        faintest_wing = _SPLIT_STAR_WING  # The PSF is wider than the stars.
+        search.widths = [NARROWEST / math.hypot(*step) for step in _STEPS]
+        hot, levels = search.sharp(hot, 1, _THRESHOLD)
+    stars = search.like_stars(hot, faintest_wing)
+    hot = search.along_tracks(search.grow(hot[~stars], levels[~stars], 1))
+    suspects = np.setdiff1d(suspects, hot)
+    dead = search.grow(*search.sharp(suspects, -1, _THRESHOLD), -1)
+    dead = np.union1d(dead, search.below(suspects, darkest))
+    return search.unpadded(hot), search.unpadded(np.setdiff1d(dead, hot))
 
 
 class _Search:
@@ -55,6 +62,9 @@ class _Search:
             * all(n > 1 or not s for n, s in zip(planes.shape[1:], (y, x), strict=True))
             for y, x in _STEPS
         ]
+        self._around = np.array([way * s for s in self._strides if s for way in (1, -1)], np.intp)
+        reach = np.arange(-2, 3)
+        self._window = np.unique(reach[:, None] * self._strides[1] + reach * self._strides[0])
         self.widths = [core_sigma(psf, step) for step in _STEPS]
 
     def unpadded(self, indices: np.ndarray) -> np.ndarray:
@@ -80,41 +90,78 @@ class _Search:
     def sharp(
         self, indices: np.ndarray, sign: int, threshold: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the pixels that are too sharp a peak, or a dip, and their neighbours' level."""
+        """Those of the pixels that are too sharp a peak, or a dip, and their neighbours' level.
+
+        Among crowded stars one direction can look sharp by chance, so two must agree. A track is
+        sharp in three. Where only one can be measured, as on an edge, it must be plainer.
+        """
         levels = np.full(len(indices), np.inf, self._pixels.dtype)
+        votes, plain, known = np.zeros((3, len(indices)), np.int8)
         for part in cut(len(indices), _BATCH):
             for stride, width in zip(self._strides, self.widths, strict=True):
                 profiles = sign * self._profiles(indices[part], stride)
-                clipped = profiles[REACH] >= self._top  # A flat top is no sign of a flaw.
+                sharp = np.zeros(profiles.shape[1], bool)
                 for bump in bumps(profiles):
                     noise = self._sigma(sign * (bump.beside + bump.excess / 2))
                     found = too_sharp(bump, noise, width, threshold)
-                    if bump.width > 1 and sign > 0:
-                        run = profiles[bump.start : bump.start + bump.width]
-                        found &= ~(clipped & (run.min(axis=0) >= self._top))
+                    if bump.width > 1 and sign > 0:  # A clipped star has a flat top.
+                        found &= profiles[bump.start : bump.start + bump.width].min(0) < self._top
                     np.minimum(levels[part], bump.beside, out=levels[part], where=found)
-        found = np.isfinite(levels)
+                    sharp |= found
+                    plain[part] |= found & (bump.wing < 0.15 * bump.excess) & (bump.width == 1)
+                votes[part] += sharp
+                known[part] += bool(stride) & ~np.isnan(profiles[REACH - 1] + profiles[REACH + 1])
+        found = (votes >= 2) | ((known == 1) & (plain == 1))
         return indices[found], sign * levels[found]
 
-    def like_stars(self, indices: np.ndarray) -> np.ndarray:
-        """Whether each peak has the faint, steep wings of an undersampled star on both axes."""
+    def like_stars(self, indices: np.ndarray, faintest_wing: float) -> np.ndarray:
+        """Whether each peak is compact, with the faint, steep wings of an undersampled star."""
         stars = np.ones(len(indices), bool)
-        for stride in filter(None, self._strides[:2]):
-            winged = np.zeros(len(indices), bool)
+        for stride, step in zip(self._strides, _STEPS, strict=True):
+            fits = np.full(len(indices), not stride)
             for bump in bumps(self._profiles(indices, stride)):
-                least = np.maximum(3 * self._sigma(bump.beside), 0.03 * bump.excess)
-                steep = np.abs(bump.far - bump.near) < 0.25 * bump.near + self._sigma(bump.beside)
-                winged |= (bump.excess > bump.near) & (bump.near > least) & steep
-            stars &= winged
+                noise = self._sigma(bump.beside)
+                share = faintest_wing if bump.width > 1 else _STAR_WING
+                least = np.maximum(3 * noise, share * bump.excess)
+                steep = np.abs(bump.far - bump.near) < 0.25 * bump.near + 2 * noise
+                winged = all(step) or (bump.near > least) & steep
+                fits |= (bump.excess > bump.wing) & winged
+            stars &= fits
         return stars
+
+    def along_tracks(self, found: np.ndarray) -> np.ndarray:
+        """Add what stands over the local median beside two or more flaws: the rest of a track."""
+        beside = np.isin(found[:, None] + self._around, found).any(axis=1)
+        newest = found[beside]
+        for _ in range(_LONGEST_TRACK):
+            near = np.setdiff1d(newest[:, None] + self._around, found)
+            near = near[~np.isnan(self._pixels[near])]
+            if not len(near):
+                break
+            window = np.sort(self._pixels[near[:, None] + self._window], axis=1)
+            known = np.count_nonzero(~np.isnan(window), axis=1)
+            low, level = (window[np.arange(len(near)), known * share // 8] for share in (1, 3))
+            # Real light that peaks over a window's median also spreads the values below it.
+            allowed = _BESIDE_A_SPIKE * self._sigma(level) + _PEAKING * (level - low)
+            raised = self._pixels[near] - level > allowed
+            newest = near[raised]
+            self._pixels[newest] = level[raised]
+            found = np.concatenate([found, newest])
+        return found
+
+    def below(self, indices: np.ndarray, darkest: float) -> np.ndarray:
+        """Those of the pixels that are far darker than any sky, though they may lie on a star."""
+        values = self._pixels[indices]
+        lowest = np.fmin.reduce(self._pixels[indices[:, None] + self._around], 1)
+        lowest = np.minimum(lowest, darkest)
+        return indices[lowest - values > _THRESHOLD * self._sigma((lowest + values) / 2)]
 
     def grow(self, indices: np.ndarray, levels: np.ndarray, sign: int) -> np.ndarray:
         """Mend these pixels, and add the neighbours that then stand out: a track's faint edge."""
         found = indices
-        around = np.array([way * stride for stride in self._strides for way in (1, -1)])
         for _ in range(_ROUNDS):
             self._pixels[indices] = levels
-            near = np.setdiff1d(indices[:, None] + around, found)
+            near = np.setdiff1d(indices[:, None] + self._around, found)
             near = near[~np.isnan(self._pixels[near])]
             indices, levels = self.sharp(near, sign, _BESIDE_A_SPIKE)
             found = np.concatenate([found, indices])
