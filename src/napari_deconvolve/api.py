@@ -150,7 +150,9 @@ def assess(image: Any, psf: Any, result: Result) -> Assessment:
         raise InputError("The result has values that are not finite. Give it as it was returned.")
     piece = plan.cut(layout.frames[0])
     pixels, settings = piece.read()
-    return assess_run(Run(pixels, piece.psf, settings), restored.reshape(pixels.shape))
+    return assess_run(
+        Run(pixels, piece.psf, settings), restored.reshape(pixels.shape), result.sources
+    )
 
 
 def _settings(settings: Settings | None, fields: dict[str, Any]) -> Settings:

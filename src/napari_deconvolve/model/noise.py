@@ -11,9 +11,20 @@ import numpy as np
 
 from ..errors import InputError
 from ..settings import Settings
-from .camera import frame_array, mean_gain, pixel_variance, read_lift
+from .camera import PixelVariance, frame_array, mean_gain, pixel_variance, read_lift
 from .problem import Problem
 from .slabs import at_least, dot, part, total
+
+
+def working_variance(problem: Problem, settings: Settings) -> PixelVariance:
+    """Return the noise that the settings describe, as a function of the model in working units."""
+    shape, unit = problem.data.shape, problem.unit
+    slope, intercept, floor, correlation = pixel_variance(settings, shape)
+    lift = read_lift(settings, shape) + problem.shift * unit
+    if isinstance(settings.noise_curve, tuple):  # One curve holds for all pixels.
+        lift = float(np.mean(lift))
+    dark = (intercept - slope * lift) / unit / unit
+    return PixelVariance(slope / unit, dark, floor / unit / unit, correlation)
 
 
 class Noise(ABC):
@@ -31,12 +42,8 @@ class Noise(ABC):
     def _take_yardstick(self, settings: Settings) -> None:
         """Put a measured noise curve into working units, times `weight`."""
         if isinstance(settings.noise_curve, tuple):
-            problem, shape = self.problem, self.problem.data.shape
-            slope, intercept, floor, _ = pixel_variance(settings, shape)
-            lift = float(np.mean(read_lift(settings, shape))) + problem.shift * problem.unit
-            scale = self.weight / problem.unit / problem.unit
-            a, b = slope * problem.unit * scale, (intercept - slope * lift) * scale
-            self.yardstick = a, b, max(floor * scale, 1e-30)
+            a, b, c = (self.weight * term for term in working_variance(self.problem, settings)[:3])
+            self.yardstick = a, b, max(c, 1e-30)
 
     def _chi_squared(self, rows: slice, blurred: np.ndarray, residual: np.ndarray) -> float:
         """Return the sum of the squared residuals over the yardstick."""

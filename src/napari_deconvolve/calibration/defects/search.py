@@ -14,7 +14,7 @@ from ...settings import Settings
 from ..noise_curve import MeasuredNoise, check_size_of_values, measure_curve
 from ..patches import value_step
 from ..saturation import find_saturation
-from .blanks import outside, blank_areas, blank_planes
+from .blanks import blank_areas, blank_planes, outside
 from .lines import find_lines
 from .spikes import find_spikes
 
