@@ -51,8 +51,14 @@ ACCELERATIONS = {
 METHODS = {
     "auto": Method(
         "Automatic",
-        "Picks the method and when to stop from the image itself.",
+        "Needs no settings: measures the noise, ignores flaws, and fits stars and spots apart.",
         accelerations=tuple(ACCELERATIONS),
+    ),
+    "two-channel": Method(
+        "Points and extended light",
+        "Automatic's own method: fits point sources, and smooths the rest as its noise demands.",
+        noises=("poisson",),
+        penalties=False,
     ),
     "rl": Method(
         "Richardson–Lucy",
@@ -142,6 +148,11 @@ PENALTIES = {
         "Keeps edges, and counts diagonal neighbours too.",
         "model.penalties.markov:MarkovField",
         ("delta",),
+    ),
+    "curvature": Choice(
+        "Curvature",
+        "Smooths faint regions much and bright ones little, without steps.",
+        "model.penalties.curvature:Curvature",
     ),
     "entropy": Choice(
         "Entropy",

@@ -1,35 +1,26 @@
 """One frame from start to end: settings, problem, search, solve, result."""
 
-import math
 import threading
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .calibration.camera import calibrate
 from .errors import Cancelled
 from .model.operators import OperatorCache
 from .model.problem import Problem
 from .notes import Note
+from .points.drawing import FWHM_IN_SIGMAS
 from .psf.prepare import PreparedPsf, prepare
 from .results import Progress, Result, Trial
 from .settings import Settings
 from .tuning.defaults import scaled_defaults
 from .tuning.planning import choose_solve
 from .tuning.solve import Solve, settled
-
-_SOLVER_FIELDS = (
-    "method",
-    "acceleration",
-    "noise",
-    "penalty",
-    "exponent",
-    "keep_flux",
-    "tolerance",
-)
-_FWHM_IN_SIGMAS = 2 * math.sqrt(2 * math.log(2))
+from .tuning.two_channel import TwoChannelSolve
 
 
 class Run:
@@ -64,13 +55,18 @@ class Run:
             psf = prepare(psf, origin=settings.psf_origin, **sizes)
         image = np.asanyarray(image)
         calibration = calibrate(image, psf.kernel, settings)
-        self.problem = problem = Problem(image, psf, calibration.settings, operators, schedule)
+        self.problem = problem = Problem(image, psf, calibration.masked, operators, schedule)
+        self._defects = defects = calibration.defects
+        self._border = defects.border if defects and defects.border.any() else None
         self.noise_matches = calibration.noise_matches
         self.notes: list[Note] = [*psf.notes, *calibration.notes, *problem.notes]
+        if settings.automatic:  # It fits negative data as it is.
+            self.notes = [note for note in self.notes if note.code != "negative-data"]
         self.trials: list[Trial] = []
         defaults = scaled_defaults(problem, self.notes)
         self._choices = {"psf_origin": psf.chosen_origin, **calibration.choices, **defaults}
-        self.settings = problem.settings = settings.replace(**self._choices)
+        self.settings = settings.replace(**self._choices)
+        problem.settings = calibration.masked.replace(**self._choices)
         self._cancel = cancel or threading.Event()
         self._planning = self._choose_solve()
         self._final: Solve | None = None
@@ -86,7 +82,7 @@ class Run:
                     break
                 if isinstance(solve, Solve):
                     self._latest = solve
-                    yield _progress(solve)
+                    yield self._progress(solve)
         finally:
             blur.rest()
 
@@ -112,11 +108,7 @@ class Run:
     @property
     def choices(self) -> dict[str, Any]:
         """The settings that this run decided. With them, it is repeated without a search."""
-        solve = self._current()
-        solver = {name: getattr(solve.settings, name) for name in _SOLVER_FIELDS}
-        beta = solve.settings.beta if solve.settings.penalty else 0.0
-        end = {"beta": beta, "iterations": max(solve.best.iteration, 1), "stop": None}
-        return self._choices | solver | end
+        return self._choices | self._current().choices
 
     def result(self) -> Result:
         """Return the result so far; raise `Cancelled` if there is not yet an estimate."""
@@ -125,8 +117,8 @@ class Run:
         reason = solve.reason if solve is final else None
         unfinished = "on request" if solve is final else "on request, during the search,"
         names = solve.metrics[0] if solve.metrics else ()
-        image = self._smoothed(solve.problem.picture(x))
-        notes = [*self.notes, *_flux_note(solve, x)]
+        image = self._picture(solve, x, self.settings.smooth)
+        notes = [*self.notes, *solve.notes(x)]
         solve.problem.blur.rest()
         return Result(
             image=image,
@@ -140,6 +132,8 @@ class Run:
             notes=tuple(dict.fromkeys(notes)),
             noise_matches=self.noise_matches,
             psf=self.problem.psf,
+            sources=solve.sources(),
+            defects=self._defects.mask if self._defects else None,
         )
 
     def _current(self) -> Solve:
@@ -150,6 +144,10 @@ class Run:
         return solve
 
     def _choose_solve(self) -> Iterator[Solve | None]:
+        if self.settings.automatic:
+            saturated = self._defects.saturated if self._defects else None
+            self._final = TwoChannelSolve(self.problem, self.settings, saturated)
+            return
         self._final = yield from choose_solve(self.problem, self.settings, self.trials)
 
     def _solves(self) -> Iterator[Solve | None]:
@@ -159,34 +157,19 @@ class Run:
         if self._final is not None:
             yield from self._final
 
-    def _smoothed(self, image: np.ndarray) -> np.ndarray:
-        if self.settings.smooth is None:
-            return image
-        from scipy.ndimage import gaussian_filter
+    def _progress(self, solve: Solve) -> Progress:
+        beta = float(solve.settings.beta) if solve.settings.penalty else None
+        image = partial(self._picture, solve, solve.estimate.x)
+        stage = "Deconvolving" if solve.phase == "solve" else "Searching for the best settings"
+        place = solve.phase, solve.iteration, solve.expected
+        return Progress(*place, beta, solve.metrics[-1], image, stage, solve.fraction)
 
-        sigma = np.minimum(self.settings.smooth / _FWHM_IN_SIGMAS, image.shape)
-        # Both modes keep the flux.
-        return gaussian_filter(image, sigma, mode="wrap" if self.problem.periodic else "reflect")
-
-
-def _progress(solve: Solve) -> Progress:
-    beta = float(solve.settings.beta) if solve.settings.penalty else None
-    image = partial(solve.problem.picture, solve.estimate.x)
-    return Progress(solve.phase, solve.iteration, solve.expected, beta, solve.metrics[-1], image)
-
-
-def _flux_note(solve: Solve, x: np.ndarray) -> list[Note]:
-    """Say so if a least-squares fit or a penalty has changed the flux."""
-    problem, settings = solve.problem, solve.settings
-    least_squares = settings.noise_model == "gaussian"
-    if not (least_squares or settings.penalty) or problem.flux < 1e-3 * problem.count:
-        return []
-    excess = problem.seen_flux(x) / problem.flux - 1
-    if abs(excess) < 0.02:
-        return []
-    remedy = "a smaller beta" if settings.penalty else "more iterations, or Richardson–Lucy"
-    text = (
-        f"The result has {abs(excess):.0%} {'more' if excess > 0 else 'less'} flux than the data. "
-        f"For true intensities use {remedy}."
-    )
-    return [Note("flux-changed", text, warning=True)]
+    def _picture(self, solve: Solve, x: np.ndarray, smooth: float | None = None) -> np.ndarray:
+        image = solve.picture(x)
+        if smooth is not None:
+            sigma = np.minimum(smooth / FWHM_IN_SIGMAS, image.shape)
+            mode = "wrap" if self.problem.periodic else "reflect"  # Both keep the flux.
+            image = scipy.ndimage.gaussian_filter(image, sigma, mode=mode)
+        if self._border is not None:
+            image[self._border] = 0
+        return image

@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from functools import partial
 
+from ..calibration.advice import discrepancy_advice
 from ..choices import METHODS
 from ..model.objective import Objective
 from ..model.problem import Problem
@@ -45,6 +46,8 @@ def with_method(settings: Settings) -> Settings:
     """Choose the multiplicative method of the noise model, or SGP to converge with a penalty."""
     if settings.method != "auto":
         return settings
+    if settings.automatic:
+        return settings.replace(method="two-channel")
     if settings.penalty and settings.beta != 0 and not settings.acceleration:
         return settings.replace(method="sgp")
     method = "isra" if settings.noise == "gaussian" else "rl"
@@ -78,12 +81,13 @@ def _to_discrepancy(problem: Problem, settings: Settings) -> Search:
     objective = Objective(problem, settings)
     first = fit_of(objective, objective.confine(problem.start())).discrepancy
     if first > 1 or settings.initial is not None:
-        return Solve(problem, settings, Discrepancy(partial(_best_within, problem, settings)))
+        rescue = partial(_best_within, problem, settings)
+        return Solve(problem, settings, Discrepancy(rescue, discrepancy_advice(settings)))
     solve = yield from automatic_solve(problem, settings)
     solve.preface = (
         f"The discrepancy is {first:.3g} from the start, so it never crosses 1: there is too "
         "little signal, or the gain is too low or the read noise or variance too high. "
-        "Try gain='auto'. The automatic stop was used instead. "
+        f"{discrepancy_advice(settings)} The automatic stop was used instead. "
     )
     return solve
 

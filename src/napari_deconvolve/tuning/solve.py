@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model.objective import Objective
 from ..model.problem import Problem
+from ..notes import Note
 from ..settings import Settings
 from ..solvers.base import Estimate, Estimates, minimise
 from .stopping import Count, Kept, Rule
@@ -18,6 +19,16 @@ DEFAULT_LIMIT = 10_000
 
 # A misfit this many times that of the first estimate, and of the data's own size, is divergence.
 _DIVERGED = 100
+
+_SOLVER_FIELDS = (
+    "method",
+    "acceleration",
+    "noise",
+    "penalty",
+    "exponent",
+    "keep_flux",
+    "tolerance",
+)
 
 
 def switched(settings: Settings, **changes: Any) -> Settings:
@@ -38,6 +49,17 @@ def with_choices(fields: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[
 
 def _meaningful(values: dict[str, Any]) -> dict[str, Any]:
     return {name: values[name] for name in Settings.applicable(**values) if name in values}
+
+
+def flux_note(excess: float, remedy: str) -> list[Note]:
+    """Return a warning if a result has clearly more or less flux than the data."""
+    if abs(excess) < 0.02:
+        return []
+    text = (
+        f"The result has {abs(excess):.0%} {'more' if excess > 0 else 'less'} flux than the data. "
+        f"For true intensities use {remedy}."
+    )
+    return [Note("flux-changed", text, warning=True)]
 
 
 class Solve:
@@ -70,7 +92,7 @@ class Solve:
         """What was decided before this solve; it is put in front of the reason."""
         self.broke_down = False
         self._start = start
-        self._objective = Objective(problem, settings)
+        self._weight = 1.0
         self._estimates = self._restart()
         self._values: list[float] = []
         self._seconds = 0.0
@@ -90,6 +112,36 @@ class Solve:
     def best(self) -> Kept:
         """The estimate to return: the rule's choice, or else the last."""
         return self.rule.kept or Kept(self.iteration, self.estimate.x)
+
+    @property
+    def fraction(self) -> float | None:
+        """The share of the iterations that is done, if that is known."""
+        return self.iteration / self.expected if self.expected else None
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The settings that repeat this solve up to its best estimate, with no search."""
+        settings = self.settings
+        solver = {name: getattr(settings, name) for name in _SOLVER_FIELDS}
+        beta = settings.beta if settings.penalty else 0.0
+        return solver | {"beta": beta, "iterations": max(self.best.iteration, 1), "stop": None}
+
+    def picture(self, x: np.ndarray) -> np.ndarray:
+        """Return a fresh image of an estimate, in image units."""
+        return self.problem.picture(x)
+
+    def sources(self) -> dict[str, np.ndarray]:
+        """Return the table of point sources; it has no columns if none were sought."""
+        return {}
+
+    def notes(self, x: np.ndarray) -> list[Note]:
+        """Say so if a least-squares fit or a penalty has changed the flux."""
+        problem, settings = self.problem, self.settings
+        least_squares = settings.noise_model == "gaussian"
+        if not (least_squares or settings.penalty) or problem.flux < 1e-3 * problem.count:
+            return []
+        remedy = "a smaller beta" if settings.penalty else "more iterations, or Richardson–Lucy"
+        return flux_note(problem.seen_flux(x) / problem.flux - 1, remedy)
 
     def __iter__(self) -> Iterator["Solve | None"]:
         while self.reason is None:
@@ -114,7 +166,12 @@ class Solve:
             self._conclusion = iter(())
 
     def _restart(self) -> Estimates:
-        return minimise(self._objective, self.settings, self._start)
+        objective = Objective(self.problem, self.settings)
+        self._weight = objective.weight
+        return minimise(objective, self.settings, self._start)
+
+    def _error(self, x: np.ndarray) -> float:
+        return self.problem.error(x)
 
     def _record(self, estimate: Estimate, began: float) -> bool:
         value = estimate.fit.value
@@ -125,13 +182,13 @@ class Solve:
         self.estimate = estimate
         self._values.append(value)
         metrics = {
-            "objective": value * self._objective.weight,
+            "objective": value * self._weight,
             "discrepancy": estimate.fit.discrepancy,
             "acceleration": estimate.acceleration,
             **estimate.extras,
         }
         if self.problem.settings.truth is not None:
-            metrics["error"] = self.problem.error(estimate.x)
+            metrics["error"] = self._error(estimate.x)
         self.metrics.append(metrics)
         self.reason = self.rule.watch(self.iteration, estimate, metrics)
         if self.reason is None and self.iteration >= self.limit:

@@ -118,10 +118,14 @@ class Discrepancy(Rule):
     ----------
     rescue
         Finds the best of the first so many iterations, for when 1 is out of reach.
+    advice
+        What to try then, in a sentence.
     """
 
-    def __init__(self, rescue: Callable[[int], Generator[None, None, Kept]] | None = None) -> None:
-        self.met = False
+    def __init__(
+        self, rescue: Callable[[int], Generator[None, None, Kept]] | None = None, advice: str = ""
+    ) -> None:
+        self.met, self._advice = False, advice
         self._rescue = rescue
         self._least: list[float] = []
 
@@ -137,13 +141,14 @@ class Discrepancy(Rule):
         return (
             f"The discrepancy levels off at {least:.4g} and never reaches 1: the gain or the "
             "background may be too high, the read noise or variance too low, or the PSF wrong. "
-            "Try gain='auto', or stop='auto', which needs no gain."
+            f"{self._advice}"
         )
 
     def at_limit(self, limit: int) -> str:
         return (
             f"Reached the limit of {limit:,} iterations with the discrepancy at "
-            f"{self._least[-1]:.4g}, above 1. Allow more, check the gain, or try stop='auto'."
+            f"{self._least[-1]:.4g}, above 1. Allow more, check the gain, or use the "
+            "automatic stop."
         )
 
     def conclude(self, reason: str) -> Iterator[str | None]:

@@ -43,6 +43,8 @@ _MODULES = (
     "model.compiled.convolution",
     "model.compiled.pointwise",
     "model.compiled.stencils",
+    "model.smoothing",
+    "two_channel.kernels",
 )
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.

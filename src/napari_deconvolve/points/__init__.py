@@ -1,0 +1,1 @@
+"""Point sources: finding stars, beads and spots, fitting them with the PSF, and drawing them."""

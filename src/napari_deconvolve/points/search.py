@@ -1,0 +1,149 @@
+"""Finding the point sources: rounds of detecting, fitting, splitting pairs and rejecting."""
+
+from collections.abc import Generator
+
+import numpy as np
+import scipy
+
+from .catalogue import Catalogue
+from .field import Field
+from .fit import CLOSEST, DILATION_SPREAD, close_pairs, fit
+from .peaks import Detector, clipped_cores
+
+_ROUNDS = 4
+_CULLS = 3
+
+# A point is at most this much wider than the PSF, and no narrower than this.
+WIDEST_POINT, NARROWEST_POINT = 1.22, 0.72
+
+_SIGNIFICANT = 5.0
+_SURE = 10.0
+
+# A source fainter than this share of the others' light may be an error of their PSF.
+_PROMINENT = 0.35
+
+_VOTERS = 12
+
+
+def find_sources(field: Field) -> Generator[None, None, Catalogue]:
+    """Return the point sources, and leave their image in the field's light."""
+    detector = Detector(field)
+    sources = clipped_cores(field)
+    yield
+    for turn in range(_ROUNDS):
+        new = _apart(detector.peaks(sources if turn else sources[:0]), sources, field)
+        if turn:
+            sources, halves = _split(sources)
+            new = _apart(new, halves, field) + halves
+            new = new[_vote(sources, new.position, field) >= 0.25]
+        if not len(new) and (turn or not len(sources)):
+            break
+        sources = yield from _refit(field, sources, new)
+        sources = _without(sources, _hopeless(sources, field), field)
+        yield from field.render(sources)
+    for cull in range(_CULLS + 1):
+        if cull:
+            sources = yield from _refit(field, sources, sources[:0])
+        rejected = _hopeless(sources, field) | ~_points(sources, field)
+        sources = _without(sources, rejected, field)
+        if not sources.stale.any():
+            break
+    yield from field.render(sources)
+    return sources
+
+
+def _refit(field: Field, sources: Catalogue, new: Catalogue) -> Generator[None, None, Catalogue]:
+    _disturb(sources, new, field)
+    sources = sources + new
+    yield from field.render(sources)
+    yield from fit(field, sources)
+    return sources
+
+
+def _distances(
+    sources: Catalogue, others: Catalogue, field: Field
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distance, in widths of the PSF, to the nearest of the others, and its index."""
+    widths = field.profile.widths
+    return scipy.spatial.KDTree(others.position / widths).query(sources.position / widths)
+
+
+def _apart(new: Catalogue, known: Catalogue, field: Field) -> Catalogue:
+    """Return the candidates that are not known sources, nor part of a clipped core."""
+    if not (len(new) and len(known)):
+        return new
+    distance, nearest = _distances(new, known, field)
+    return new[distance > np.where(known.saturated, known.window, 0.6)[nearest]]
+
+
+def _disturb(sources: Catalogue, changed: Catalogue, field: Field) -> None:
+    if len(sources) and len(changed):
+        sources.stale |= _distances(sources, changed, field)[0] < 2.5 * sources.window
+
+
+def _without(sources: Catalogue, rejected: np.ndarray, field: Field) -> Catalogue:
+    kept = sources[~rejected]
+    _disturb(kept, sources[rejected], field)
+    return kept
+
+
+def _split(sources: Catalogue) -> tuple[Catalogue, Catalogue]:
+    """Move each source that is a pair to one end, and return new sources for the other ends."""
+    pairs = sources.elongation.any(axis=1)
+    offset = sources.elongation[pairs]
+    halves = Catalogue.of(sources.position[pairs] + offset, sources.flux[pairs] / 2)
+    sources.position[pairs] -= offset
+    sources.flux[pairs] /= 2
+    sources.dilation[pairs] = 1
+    sources.elongation[pairs] = 0
+    sources.stale[pairs] = True
+    return sources, halves
+
+
+def _hopeless(sources: Catalogue, field: Field) -> np.ndarray:
+    """Return which sources have faded into the noise, or run into a brighter one."""
+    lost = ~(sources.flux > 2.5 * sources.flux_error) & ~sources.saturated
+    lost |= sources.prominence < _PROMINENT / 2
+    first, second = close_pairs(sources.position / field.profile.widths, 0.85 * CLOSEST).T
+    fainter = np.where(sources.flux[first] < sources.flux[second], first, second)
+    lost[fainter] = True
+    return lost
+
+
+def _width(sources: Catalogue) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lateral dilation and its error as the data alone gives them, without the prior."""
+    error = np.minimum(sources.dilation_error[:, 0], 0.97 * DILATION_SPREAD)
+    share = 1 - (error / DILATION_SPREAD) ** 2
+    return 1 + (sources.dilation[:, 0] - 1) / share, sources.dilation_error[:, 0] / np.sqrt(share)
+
+
+def _verdicts(sources: Catalogue) -> tuple[np.ndarray, np.ndarray]:
+    """Return which sources are surely points, and which surely are not."""
+    width, error = _width(sources)
+    point = (width + 2 * error < WIDEST_POINT) & (width > NARROWEST_POINT)
+    point &= (sources.significance > _SURE) & (sources.prominence > _PROMINENT)
+    other = (width - error > WIDEST_POINT) | (width + error < NARROWEST_POINT)
+    other |= (sources.flux > 2 * _SURE * sources.flux_error) & (sources.significance < _SIGNIFICANT)
+    return point, other & ~point
+
+
+def _vote(sources: Catalogue, position: np.ndarray, field: Field) -> np.ndarray:
+    """Return the share of points among the nearest peaks whose nature is sure."""
+    point, other = _verdicts(sources)
+    sure = point | other
+    if not (point.any() and len(position)):
+        return np.zeros(len(position))
+    widths = field.profile.widths
+    ranks = np.arange(min(_VOTERS, int(sure.sum()))) + 1
+    _, nearest = scipy.spatial.KDTree(sources.position[sure] / widths).query(
+        position / widths, ranks
+    )
+    return point[sure][nearest].mean(axis=1)
+
+
+def _points(sources: Catalogue, field: Field) -> np.ndarray:
+    """Return which sources to keep. One too faint to show its width is judged by its company."""
+    point, other = _verdicts(sources)
+    likely = ~other & (sources.significance > _SIGNIFICANT) & (sources.prominence > _PROMINENT)
+    likely &= sources.dilation[:, 0] < WIDEST_POINT
+    return point | (likely & (sources.saturated | (_vote(sources, sources.position, field) >= 0.5)))

@@ -1,0 +1,99 @@
+"""The pedestal: a level that the object is taken not to fall below.
+
+Positivity is what sharpens sparse images, and it acts only at the level on which they rest.
+Too low a pedestal costs a little sharpness, and too high a one would add light, so it errs low.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..model.geometry import Geometry
+from ..model.operators import Kernel, convolution
+from ..model.slabs import Threads
+
+_MOST_STACK_BLOCKS = 20_000
+_HAZE_ITERATIONS = 50
+
+
+class Levels:
+    """The means of a frame over blocks about twice as wide as the PSF.
+
+    Parameters
+    ----------
+    signal
+        The data above any stated background.
+    variance
+        Gives the variance of a typical pixel at a level, as it adds up over many pixels.
+    """
+
+    def __init__(
+        self,
+        signal: np.ndarray,
+        valid: np.ndarray | None,
+        widths: np.ndarray,
+        variance: Callable[[Any], Any],
+    ) -> None:
+        sides = np.maximum(np.ceil(2 * widths), {1: 16, 2: 6, 3: 3}[signal.ndim])
+        if signal.ndim == 3:
+            sides *= max(signal.size / sides.prod() / _MOST_STACK_BLOCKS, 1) ** (1 / 3)
+        self._sides = np.minimum(np.ceil(sides), signal.shape).astype(int)
+        pixels = int(self._sides.prod())
+        sums = self._summed(signal if valid is None else signal * valid)
+        counts = np.full(sums.shape, pixels) if valid is None else self._summed(valid)
+        if not counts.any():  # All valid pixels lie in the remainder that fills no block.
+            sums, counts = np.full(sums.shape, signal.min()), counts + 1
+        self._usable = counts >= 0.5 * counts.max()
+        self._means = sums / np.maximum(counts, 1)
+        means = self._means[self._usable]
+        self._least, self._low, self._tenth = np.quantile(means, [0, 0.01, 0.1]).tolist()
+        self._noise = math.sqrt(float(variance(self._low)) / counts.max())
+
+    def allows(self, pedestal: float) -> bool:
+        """Return whether next to none of the frame lies clearly below a level."""
+        return pedestal <= self._low + 4 * self._noise
+
+    def pedestal(self, psf: Kernel) -> float:
+        """Return the level of the darkest plateau, less a margin that grows with its unevenness.
+
+        It is negative only if the frame clearly is.
+        """
+        noise, low = self._noise, self._low
+        margin = 3 * max(self._tenth - low - noise, 0)
+        hollow = 3 * max(low - self._least - 3 * noise, 0)
+        level = low + noise - max(margin, hollow)
+        if self._means.ndim == 3 and level > 0:
+            level = min(level, self._without_haze(psf))
+        return max(level, min(self._least + 4 * noise, 0))
+
+    def _summed(self, array: np.ndarray) -> np.ndarray:
+        for axis, side in enumerate(self._sides):
+            whole = array[(slice(None),) * axis + (slice(array.shape[axis] // side * side),)]
+            blocks = whole.reshape(*array.shape[:axis], -1, side, *array.shape[axis + 1 :])
+            array = blocks.sum(axis=axis + 1, dtype=np.float64)
+        return array
+
+    def _without_haze(self, psf: Kernel) -> float:
+        """Return the level of the darkest blocks once Richardson–Lucy has taken the haze away."""
+        kernel, origin = psf.kernel, []
+        for axis, (side, centre) in enumerate(zip(self._sides, psf.origin, strict=True)):
+            # Light that moves by a fraction of a block is shared between two.
+            shifts = (np.arange(kernel.shape[axis]) - centre) / side
+            blocks = np.arange(math.floor(shifts[0]), math.ceil(shifts[-1]) + 1)
+            shares = np.maximum(1 - np.abs(blocks[:, None] - shifts), 0)
+            kernel = np.moveaxis(np.tensordot(shares, kernel, (1, axis)), 0, axis)
+            origin.append(int(-blocks[0]))
+        geometry = Geometry.fit(self._means.shape, kernel, tuple(origin), False)
+        blur = convolution(geometry, kernel, np.dtype("f4"), Threads(1))
+        unit = float(self._means.max())
+        data = (np.maximum(self._means / unit, 0) * self._usable).astype("f4")
+        seen = np.maximum(blur.adjoint(self._usable.astype("f4")), 1e-3)
+        point = last = np.full(geometry.object_shape, self._low / unit, "f4")
+        for k in range(_HAZE_ITERATIONS):
+            estimate = point * blur.adjoint(data / np.maximum(blur.forward(point), 1e-9)) / seen
+            point = np.maximum(estimate + k / (k + 3) * (estimate - last), 0.2 * np.abs(estimate))
+            last = estimate
+        darkest = self._usable & (self._means <= self._tenth)
+        return unit * float(np.quantile(last[geometry.field][darkest], 0.3))
