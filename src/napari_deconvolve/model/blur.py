@@ -97,7 +97,14 @@ class Blur(ABC):
 
     def transfer(self, grid: tuple[int, ...]) -> np.ndarray:
         """Return the real transform H(u) of the kernel on any grid."""
-        return self._transform(Geometry.fit(grid, self.kernel, self.geometry.origin, True))
+        geometry = Geometry.fit(grid, self.kernel, self.geometry.origin, periodic=True)
+        if len(grid) == 1:
+            return self._transform(geometry)
+        rows, placed = geometry.place_rows(self.kernel, self.dtype)
+        spectrum = np.zeros((*grid[:-1], grid[-1] // 2 + 1), np.result_type(placed, 1j))
+        workers = self.threads.count
+        spectrum[rows] = scipy.fft.rfftn(placed, axes=range(1, len(grid)), workers=workers)
+        return scipy.fft.fft(spectrum, axis=0, overwrite_x=True, workers=workers)
 
     def rest(self) -> None:
         """Give back threads and working memory. They are taken again when needed."""

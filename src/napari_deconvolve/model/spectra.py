@@ -23,11 +23,6 @@ _RING_GROWTH = 1.06  # outer rings are wider, since the signal in them is weaker
 _PASSED = 1e-3  # the least |H| that counts as within the cut-off
 
 
-def transfer_function(problem: Problem, grid: tuple[int, ...]) -> np.ndarray:
-    """Return H(u) on a grid."""
-    return problem.blur.transfer(grid)
-
-
 def passband(transfer: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """True within the cut-off. It is no sphere in 3-D, where a cone about the axis is missing."""
     modulus = np.abs(transfer)
@@ -36,11 +31,28 @@ def passband(transfer: np.ndarray, radius: np.ndarray) -> np.ndarray:
     return modulus > (max(_PASSED, 3 * floor) if floor < 0.01 else _PASSED)
 
 
-def frequency_radius(grid: Sequence[int], spacing: Sequence[float] | None) -> np.ndarray:
-    """Return |u| on a grid, in cycles for each pixel of the most finely sampled axis."""
+def _folded_radius(grid: Sequence[int], spacing: Sequence[float] | None) -> np.ndarray:
+    """Return |u| at the positive frequencies, in cycles for each pixel of the finest axis."""
     steps = np.broadcast_to(np.divide(spacing, min(spacing)) if spacing else 1.0, len(grid))
-    axes = [*map(fft.fftfreq, grid[:-1], steps), fft.rfftfreq(grid[-1], steps[-1])]
+    axes = map(fft.rfftfreq, grid, steps)
     return np.sqrt(reduce(np.add.outer, [axis.astype(np.float32) ** 2 for axis in axes]))
+
+
+def _folded(values: np.ndarray) -> np.ndarray:
+    """Add each negative frequency to its positive twin, along all axes but the last."""
+    for axis, length in enumerate(values.shape[:-1]):
+        whole = np.moveaxis(values, axis, 0)
+        half = whole[: length // 2 + 1].astype(np.float64)
+        half[1 : (length + 1) // 2] += whole[: length // 2 : -1]
+        values = np.moveaxis(half, 0, axis)
+    return values
+
+
+def _unfolded(half: np.ndarray, grid: Sequence[int]) -> np.ndarray:
+    """Repeat the values of the positive frequencies at the negative ones."""
+    for axis in reversed(range(len(grid) - 1)):
+        half = half.take(np.minimum(np.arange(grid[axis]), np.arange(grid[axis], 0, -1)), axis)
+    return half
 
 
 def multiplicity(length: int) -> np.ndarray:
@@ -54,20 +66,24 @@ class Rings:
     """The frequencies of a field, grouped by their modulus. The zero frequency is in no ring."""
 
     def __init__(self, shape: tuple[int, ...], spacing: Sequence[float] | None) -> None:
-        self.radius = frequency_radius(shape, spacing)
+        radius = _folded_radius(shape, spacing)
+        self.radius = _unfolded(radius, shape)
         width = (4 if sum(n > 1 for n in shape) == 1 else 1) / max(shape)
         edges = [1e-9, 1.5 * width]
-        while edges[-1] <= self.radius.max():
+        while edges[-1] <= radius.flat[-1]:
             edges.append(max(edges[-1] + width, edges[-1] * _RING_GROWTH))
-        self._index = np.searchsorted(np.array(edges, np.float32), self.radius.ravel())
-        counts = np.bincount(self._index)
+        self._index = np.searchsorted(np.array(edges, np.float32), radius.ravel())
+        counts = self._sums(np.broadcast_to(1.0, self.radius.shape))
         self._filled = 1 + np.flatnonzero(counts[1:])
         self.counts = counts[self._filled]
         self.frequencies = self.mean(self.radius)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over each ring."""
-        return np.bincount(self._index, values.ravel())[self._filled] / self.counts
+        return self._sums(values)[self._filled] / self.counts
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._index, _folded(values).ravel())
 
 
 class Taper:
@@ -120,12 +136,12 @@ def object_to_noise(
         return _given(settings.spectra, passed, signal.shape, grid)
     rings, taper = Rings(signal.shape, settings.spacing), Taper(problem)
     if not rings.counts.size:
-        return np.zeros_like(passed, shape=frequency_radius(grid, None).shape)
+        return np.zeros_like(passed, shape=(*grid[:-1], grid[-1] // 2 + 1))
     power = taper.modulus(signal) ** 2 / taper.energy
     noise = _noise_power(problem, settings, power, passed, rings.radius)
     ratios = _ring_fit(power / noise - 1, passed.astype(np.float64), rings, taper.overlap)
-    radius = frequency_radius(grid, settings.spacing)
-    return np.interp(radius, rings.frequencies, ratios).astype(problem.dtype)
+    radius = _folded_radius(grid, settings.spacing)
+    return _unfolded(np.interp(radius, rings.frequencies, ratios).astype(problem.dtype), grid)
 
 
 def _noise_power(

@@ -7,9 +7,10 @@ from collections.abc import Generator
 import numpy as np
 from scipy import fft
 
+from ..model.filters import Filter, filter_on
 from ..model.objective import Objective
 from ..model.problem import Problem
-from ..model.slabs import dot
+from ..model.slabs import Threads, dot, slabs
 from ..model.spectra import Taper, multiplicity, object_to_noise, signal_of
 from ..settings import Settings
 from .base import Estimate, Estimates
@@ -66,32 +67,45 @@ def _filter(problem: Problem, settings: Settings) -> Generator[None, None, np.nd
     spectra. The result is then the Wiener estimate from the observed pixels alone.
     """
     signal = signal_of(problem)
-    shape, workers = signal.shape, problem.threads.count
+    shape, threads = signal.shape, problem.threads
     grid = shape if problem.periodic else _padded_grid(problem)
-    ratio = object_to_noise(problem, settings, signal, grid)
-    transfer = problem.blur.transfer(grid)
-    passed = np.abs(transfer) ** 2
+    spectral = filter_on(problem, grid)
+    gain = spectral.arrange(object_to_noise(problem, settings, signal, grid))
+    noise_share = spectral.power()
     complete = problem.periodic and problem.valid is None
-    if not complete:
-        ratio /= 1 + ratio * np.maximum(1 - passed, 0) / (2 * _MOST_GAIN) ** 2
-    noise_share = 1 / (1 + ratio * passed)  # 1 − Φ
-    noise_share.flat[0] = 0  # The mean passes unchanged.
+
+    def design(rows: slice) -> None:
+        """Turn P/P_N and |H|² into Φ/|H|² and 1 − Φ."""
+        ratio, passed = gain[rows], noise_share[rows]
+        if not complete:
+            ratio /= 1 + ratio * (1 - passed).clip(0, 1) / (2 * _MOST_GAIN) ** 2
+        ratio *= np.divide(1, 1 + ratio * passed, out=passed)
+
+    threads.over(gain, design)
+    gain.flat[0], noise_share.flat[0] = 1, 0  # The mean passes unchanged.
 
     mean = float(signal.mean(dtype=np.float64))
-    data = _bridge(signal - mean, grid)
+    signal -= mean
+    data = _bridge(signal, grid, threads)
     if not complete:
         missing = np.ones(grid, bool)
         missing[tuple(map(slice, shape))] = False if problem.valid is None else ~problem.valid
         # Only pixels beside missing ones are at stake, so progress is judged against their share.
         at_stake = 1 - problem.count / signal.size + 2 / max(shape)
-        yield from _fill(data, missing, noise_share, 0.02 * at_stake, workers)
+        yield from _fill(data, missing, spectral, noise_share, 0.02 * at_stake, threads)
 
-    gain = transfer.conj() * (ratio * noise_share)
-    gain.flat[0] = 1
-    whole = fft.irfftn(fft.rfftn(data, workers=workers) * gain, grid, workers=workers)
-    spans = zip(shape, problem.geometry.margins, grid, strict=True)
-    inside = [np.arange(-before, n + after) % size for n, (before, after), size in spans]
-    return (whole[np.ix_(*inside)] + mean).astype(problem.dtype)
+    spectral.weigh(data.__getitem__, gain, data.__setitem__, adjoint=True)
+    x = np.empty(problem.geometry.object_shape, problem.dtype)
+    first, *others = problem.geometry.positions
+
+    def crop(rows: slice) -> None:
+        slab = data.take(first[rows], axis=0, mode="wrap")
+        for axis, positions in enumerate(others, 1):
+            slab = slab.take(positions, axis=axis, mode="wrap")
+        np.add(slab, mean, out=x[rows])
+
+    threads.over(x, crop)
+    return x
 
 
 def _padded_grid(problem: Problem) -> tuple[int, ...]:
@@ -99,43 +113,67 @@ def _padded_grid(problem: Problem) -> tuple[int, ...]:
     return tuple(fft.next_fast_len(size + min(_PADDING, n - 1), real=True) for size, n in pairs)
 
 
-def _bridge(array: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+def _bridge(array: np.ndarray, grid: tuple[int, ...], threads: Threads) -> np.ndarray:
     """Pad each axis to the grid with a smooth passage from its last plane back to its first."""
-    for axis, size in enumerate(grid):
-        rows = np.moveaxis(array, axis, -1)
-        gap = size - rows.shape[-1]
-        blend = np.sin(np.pi / 2 * np.arange(1, gap + 1, dtype=array.dtype) / (gap + 1)) ** 2
-        passage = rows[..., -1:] * (1 - blend) + rows[..., :1] * blend
-        array = np.concatenate([array, np.moveaxis(passage, -1, axis)], axis)
-    return array
+    padded = np.empty(grid, array.dtype)
+
+    def passage(whole: np.ndarray, axis: int, gap: slice) -> None:
+        planes, length = np.moveaxis(whole, axis, 0), array.shape[axis]
+        phase = np.arange(1, grid[axis] - length + 1, dtype=array.dtype) / (grid[axis] - length + 1)
+        blend = np.sin(np.pi / 2 * phase[gap]).reshape(-1, *[1] * (whole.ndim - 1)) ** 2
+        out = np.multiply(planes[0] - planes[length - 1], blend, out=planes[length:][gap])
+        out += planes[length - 1]
+
+    def within(rows: slice) -> None:
+        filled = [rows, *map(slice, array.shape[1:])]
+        padded[tuple(filled)] = array[rows]
+        for axis in range(array.ndim - 1, 0, -1):
+            passage(padded[tuple(filled[:axis])], axis, slice(None))
+
+    threads.over(array, within)
+    if gap := grid[0] - len(array):
+        threads.map(lambda rows: passage(padded, 0, rows), slabs((gap, *grid[1:])))
+    return padded
 
 
 def _fill(
-    data: np.ndarray, missing: np.ndarray, weight: np.ndarray, tolerance: float, workers: int
+    data: np.ndarray,
+    missing: np.ndarray,
+    spectral: Filter,
+    weights: np.ndarray,
+    tolerance: float,
+    threads: Threads,
 ) -> Generator[None, None, None]:
     """Minimise Σ weight·|Y|² over the missing pixels, in place, by conjugate gradients."""
+    gradient, product = np.empty_like(data), np.empty_like(data)
+    direction = np.zeros(data.shape, data.dtype)
+    step = momentum = 0.0
 
-    def weigh(array: np.ndarray) -> np.ndarray:
-        spectrum = fft.rfftn(array, workers=workers)
-        spectrum *= weight
-        return fft.irfftn(spectrum, data.shape, workers=workers, overwrite_x=True)
+    def begin(rows: slice, weighted: np.ndarray) -> tuple[float, float]:
+        slope = np.multiply(weighted, missing[rows], out=gradient[rows])
+        return dot(data[rows], weighted), dot(slope, slope)
 
-    weighted = weigh(data)
-    value, residual = dot(data, weighted), -weighted[missing]
-    direction, trial = residual.copy(), np.zeros_like(data)
-    size = dot(residual, residual)
+    def aim(rows: slice) -> np.ndarray:
+        direction[rows] *= momentum
+        return np.subtract(direction[rows], gradient[rows], out=direction[rows])
+
+    def bend(rows: slice, weighted: np.ndarray) -> float:
+        return dot(direction[rows], np.multiply(weighted, missing[rows], out=product[rows]))
+
+    def move(rows: slice) -> float:
+        data[rows] += step * direction[rows]
+        gradient[rows] += step * product[rows]
+        return dot(gradient[rows], gradient[rows])
+
+    value, size = map(sum, zip(*spectral.weigh(data.__getitem__, weights, begin), strict=True))
     for _ in range(_FILL_STEPS):
-        trial[missing] = direction
-        product = weigh(trial)[missing]
-        curvature = dot(direction, product)
+        curvature = sum(spectral.weigh(aim, weights, bend))
         if curvature <= 1e-30:
             break
         step = size / curvature
-        data[missing] += step * direction
-        value -= step * size
-        if step * size < tolerance * value:
+        previous, size = size, sum(threads.over(data, move))
+        value -= step * previous
+        if step * previous < tolerance * value:
             break
-        residual -= step * product
-        previous, size = size, dot(residual, residual)
-        direction = residual + size / previous * direction
+        momentum = size / previous
         yield

@@ -4,9 +4,11 @@ import math
 import threading
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from ..blur import Sink, Source
 from ..geometry import Geometry
 from ..slab_blur import SplitBlur
 from ..slabs import Threads, cut
@@ -16,6 +18,8 @@ from .fft import CELL, plan
 from .vectors import LANES
 
 SLAB_SIZE = 1 << 17
+
+_NOTHING = np.empty((0, 0, 0), np.float32)
 
 
 class CompiledBlur(SplitBlur):
@@ -48,6 +52,7 @@ class CompiledBlur(SplitBlur):
     def _transformed_kernel(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows that the kernel fills, and their spectra by block, y, row and lane."""
         grid = self.geometry.grid
+        # No transform is normalised, and `store` doubles both the kernel and the array.
         rows, placed = self.geometry.place_rows(self.kernel / (4 * math.prod(grid)), self.dtype)
         if len(grid) == 2 and len(rows) < ROWS:
             placed = np.pad(placed, [(0, ROWS - len(rows)), (0, 0)])
@@ -57,10 +62,16 @@ class CompiledBlur(SplitBlur):
             self._slabs(placed.shape),
         )
         cells = spectrum.cells()[:, :, : len(rows)]
-        # This bounds the transfer function in each block. Below eps it is rounding error.
-        strength = np.array([np.einsum("yrl->yl", np.abs(block)).max() for block in cells])
-        passed = np.flatnonzero(strength >= np.finfo(self.dtype).eps * strength.max())[-1] + 1
-        return rows, np.ascontiguousarray(cells[:passed])
+        return rows, np.ascontiguousarray(cells[: self._passed(cells)])
+
+    def _passed(self, cells: np.ndarray) -> int:
+        """Return the number of blocks beyond which the transfer function is rounding error."""
+
+        def bound(block: int) -> float:
+            return np.abs(cells[block]).sum(axis=1).max()
+
+        least = np.finfo(self.dtype).eps * bound(0)
+        return next(n for n in range(len(cells), 0, -1) if n == 1 or bound(n - 1) > least)
 
     def _slabs(self, shape: tuple[int, ...]) -> list[slice]:
         most = SLAB_SIZE // math.prod(shape[1:])
@@ -96,13 +107,16 @@ class CompiledBlur(SplitBlur):
             spectrum.row_step,
             spectrum.block_step,
             self._blocks,
-            *plan(grid[-1]),
-            along_y.stages,
-            along_y.twiddles,
-            self._buffer("line", grid[-1] * CELL),
+            *plan(grid[-1])[:2],
+            convolution.mirrored(grid[-1]),
+            *along_y[:2],
+            self._buffer("line", (grid[-1] + 1) * CELL),
         )
 
     def _filter(self, adjoint: bool) -> None:
+        self._multiply(self._psf, adjoint, _NOTHING)
+
+    def _multiply(self, psf: np.ndarray, adjoint: bool, weights: np.ndarray) -> None:
         spectrum, length = self._spectrum, self.geometry.grid[0]
         filled, wanted = (shape[0] for shape in self._shapes(adjoint))
 
@@ -113,9 +127,10 @@ class CompiledBlur(SplitBlur):
                 spectrum.column_step,
                 filled,
                 wanted,
-                self._psf[columns],
+                psf[columns],
                 self._psf_rows,
                 adjoint,
+                weights[columns],
                 *plan(length)[:2],
                 self._buffer("line", length * CELL),
                 self._buffer("transfer", length * CELL),
@@ -129,6 +144,52 @@ class CompiledBlur(SplitBlur):
         if len(buffers.get(name, ())) < size:
             buffers[name] = _aligned(size)
         return buffers[name][:size]
+
+
+class CompiledFilter(CompiledBlur):
+    """A `Filter` on a periodic geometry. Its frequencies go by column, row and lane."""
+
+    def _passed(self, cells: np.ndarray) -> int:
+        return len(cells)
+
+    def power(self) -> np.ndarray:
+        length, scale = self.geometry.grid[0], 2 * math.prod(self.geometry.grid)
+        power = np.empty((len(self._psf), length, LANES), self.dtype)
+
+        def visit(columns: slice) -> None:
+            work = *plan(length)[:2], self._buffer("transfer", length * CELL), power[columns]
+            convolution.power(self._psf[columns], self._psf_rows, scale, *work)
+
+        self.threads.map(visit, self._columns)
+        return power
+
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(len(values), -1, values.shape[-1])
+        rows, ys = (np.argsort(plan(length).places) for length in values.shape[:2])
+        arranged = np.zeros((self._blocks, len(ys), len(rows), LANES), self.dtype)
+
+        def visit(part: slice) -> None:
+            for block in range(part.start, part.stop):
+                lanes = values[rows, ys[:, None], block * LANES : (block + 1) * LANES]
+                arranged[block, ..., : lanes.shape[-1]] = lanes
+
+        self.threads.over(arranged, visit)
+        return arranged.reshape(-1, len(rows), LANES)
+
+    def weigh(
+        self, source: Source, weights: np.ndarray, sink: Sink, *, adjoint: bool = False
+    ) -> list[Any]:
+        grid = self.geometry.grid
+        scale = 1.0 if adjoint else 0.5 / math.prod(grid)  # The PSF's spectrum includes it.
+        self._wake()
+        self.threads.map(lambda rows: self._store(rows, source(rows), grid), self._slabs(grid))
+        self._multiply(self._psf if adjoint else _NOTHING, adjoint, weights)
+
+        def finish(rows: slice) -> Any:
+            slab = self._fetch(rows, grid)
+            return sink(rows, np.multiply(slab, scale, out=slab))
+
+        return self.threads.map(finish, self._slabs(grid))
 
 
 class _Spectrum:

@@ -4,11 +4,18 @@ The spectrum of a plane is a line along y for each block of `LANES` frequencies 
 rows are transformed `ROWS` at a time, half of them as the imaginary parts of the others.
 """
 
-from .fft import CELL, Cell, forward, inverse
-from .jit import In1, In3, Indices1, Indices2, Out1, Out3, kernel
+from functools import lru_cache
+
+import numpy as np
+
+from .fft import CELL, Cell, forward, inverse, plan
+from .jit import In1, In3, Indices1, Indices2, Out1, Out3, Real, kernel
 from .vectors import LANES, Index, Memory, Vector, loop, traced, transposed, when
 
 ROWS = 2 * LANES
+
+# In the cells of `ROWS` rows: the real and imaginary parts of the first half, then the second.
+_QUARTERS = (0, LANES, LANES * CELL, LANES * CELL + LANES)
 
 
 @traced
@@ -35,18 +42,26 @@ def _write_tile(slab: Memory, at: Index, width: Index, line: Memory, x: Index) -
             slab[at + width * (part + row) + x] = vector
 
 
-def _mirrored(line: Memory, places: Memory, first: Index, length: Index) -> list[list[Memory]]:
-    """Return the cells of the frequencies k and −k, for `LANES` values of k."""
-    ks = [first + lane for lane in range(LANES)]
-    return [[line + places.index(k), line + places.index(length - k)] for k in ks]
+@lru_cache(64)
+def mirrored(length: int) -> np.ndarray:
+    """Return where the frequencies k and −k lie in a transformed line, for whole blocks of k.
+
+    Those past the middle are given a spare cell, which follows the line.
+    """
+    k, places = np.arange(length // 2 + 1), plan(length).places
+    pairs = np.stack([places[k], places[-k]], axis=1)
+    return np.pad(pairs, [(0, -len(k) % LANES), (0, 0)], constant_values=length * CELL)
+
+
+def _pairs(line: Memory, places: Memory, block: Index) -> list[list[Memory]]:
+    ks = [block * LANES + lane for lane in range(LANES)]
+    return [[line + places.index(k * 2 + side) for side in (0, 1)] for k in ks]
 
 
 @traced
-def _separate(
-    line: Memory, places: Memory, first: Index, length: Index, spectrum: Memory, at: Index
-) -> None:
+def _separate(line: Memory, places: Memory, block: Index, spectrum: Memory, at: Index) -> None:
     """From Z = A + iB, store 2A(k) = Z(k) + Z*(−k) and 2B(k) = −i·(Z(k) − Z*(−k)), by row."""
-    pairs = _mirrored(line, places, first, length)
+    pairs = _pairs(line, places, block)
     a_real, a_imag, b_real, b_imag = (spectrum + at + i for i in _QUARTERS)
     for out, part, combine in (
         (a_real, 0, lambda plus, minus: plus + minus),
@@ -60,11 +75,9 @@ def _separate(
 
 
 @traced
-def _combine(
-    line: Memory, places: Memory, first: Index, length: Index, spectrum: Memory, at: Index
-) -> None:
+def _combine(line: Memory, places: Memory, block: Index, spectrum: Memory, at: Index) -> None:
     """Undo `_separate`, with Z(k) = A + iB and Z(−k) = A* + iB*."""
-    pairs = _mirrored(line, places, first, length)
+    pairs = _pairs(line, places, block)
     a_real, a_imag, b_real, b_imag = (spectrum + at + i for i in _QUARTERS)
     for side, part, combine in (
         (0, 0, lambda row: a_real[row] - b_imag[row]),
@@ -77,9 +90,6 @@ def _combine(
             pair[side][part] = vector
 
 
-_QUARTERS = (0, LANES, LANES * CELL, LANES * CELL + LANES)
-
-
 @kernel
 def store(
     slab: In3,
@@ -89,7 +99,7 @@ def store(
     blocks: int,
     x_stages: Indices2,
     x_twiddles: In1,
-    places: Indices1,
+    places: Indices2,
     y_stages: Indices2,
     y_twiddles: In1,
     line: Out1,
@@ -99,17 +109,17 @@ def store(
     A last group of rows or columns that would be short overlaps the one before it.
     """
     planes, height, width = slab.shape
-    length = len(places) - 1
+    size = x_stages[0, 2]
     for z in range(planes):
         for group in range(0, height, ROWS):
             y = min(group, height - ROWS)
             for x in range(0, width, LANES):
                 _read_tile(slab, (z * height + y) * width, width, line, min(x, width - LANES))
-            _clear(line, width * CELL, length * CELL)
+            _clear(line, width * CELL, size + CELL)
             forward(line, 0, x_stages, x_twiddles)
             for block in range(blocks):
                 at = z * plane_step + block * block_step + y * CELL
-                _separate(line, places, block * LANES, length, spectrum, at)
+                _separate(line, places, block, spectrum, at)
         for block in range(blocks if len(y_stages) else 0):
             at = z * plane_step + block * block_step
             _clear(spectrum, at + height * CELL, at + y_stages[0, 2])
@@ -125,24 +135,24 @@ def fetch(
     blocks: int,
     x_stages: Indices2,
     x_twiddles: In1,
-    places: Indices1,
+    places: Indices2,
     y_stages: Indices2,
     y_twiddles: In1,
     line: Out1,
 ) -> None:
     """Undo `store`, cropped to the slab. This uses up those planes of the spectrum."""
     planes, height, width = slab.shape
-    length = len(places) - 1
+    size = x_stages[0, 2]
     for z in range(planes):
         for block in range(blocks):
             inverse(spectrum, z * plane_step + block * block_step, y_stages, y_twiddles)
         for group in range(0, height, ROWS):
             y = min(group, height - ROWS)
-            if blocks * LANES <= length // 2:  # The PSF passes no higher frequency.
-                _clear(line, 0, length * CELL)
+            if blocks * LANES < len(places):  # The PSF passes no higher frequency.
+                _clear(line, 0, size)
             for block in range(blocks):
                 at = z * plane_step + block * block_step + y * CELL
-                _combine(line, places, block * LANES, length, spectrum, at)
+                _combine(line, places, block, spectrum, at)
             inverse(line, 0, x_stages, x_twiddles)
             for x in range(0, width, LANES):
                 _write_tile(slab, (z * height + y) * width, width, line, min(x, width - LANES))
@@ -162,9 +172,13 @@ def _scatter(spectrum: Memory, at: Index, step: Index, count: Index, line: Memor
 
 
 @traced
-def _place(psf: Memory, at: Index, rows: Memory, count: Index, line: Memory) -> None:
+def _place(
+    psf: Memory, column: Index, rows: Memory, count: Index, line: Memory, size: Index
+) -> None:
+    for at in loop(0, size, LANES):
+        line[at] = Vector.of(0)
     for row in loop(0, count):
-        Cell.at(psf + at + row * CELL).put(line + rows.index(row) * CELL)
+        Cell.at(psf + (column * count + row) * CELL).put(line + rows.index(row) * CELL)
 
 
 @traced
@@ -174,6 +188,13 @@ def _multiply(line: Memory, transfer: Memory, size: Index, adjoint: Index) -> No
             for at in loop(0, size, CELL):
                 factor = Cell.at(transfer + at)
                 (Cell.at(line + at) * (factor.conjugate() if conjugated else factor)).put(line + at)
+
+
+@traced
+def _weigh(line: Memory, weights: Memory, column: Index, length: Index) -> None:
+    for row in loop(0, length):
+        cell, weight = Cell.at(line + row * CELL), weights[(column * length + row) * LANES]
+        Cell(cell.real * weight, cell.imag * weight).put(line + row * CELL)
 
 
 @kernel
@@ -186,25 +207,49 @@ def filter_columns(
     psf: In3,
     psf_rows: Indices1,
     adjoint: bool,
+    weights: In3,
     stages: Indices2,
     twiddles: In1,
     line: Out1,
     transfer: Out1,
 ) -> None:
-    """Convolve columns of cells with the PSF's, which has been through `store` as well.
+    """Multiply the spectra of columns by the PSF's and by weights; either may be empty.
 
-    The transfer function is computed here from the few rows that the PSF fills. That takes no
-    longer than reading it from memory would.
+    The PSF has been through `store`. Its last transform is done here, from the few rows that it
+    fills, which takes about as long as reading a whole transfer function from memory would.
     """
     size = stages[0, 2]
-    for column in range(len(psf)):
+    for column in range(max(len(psf), len(weights))):
         at = column * column_step
         _gather(spectrum, at, row_step, filled, line)
         _clear(line, filled * CELL, size)
         forward(line, 0, stages, twiddles)
-        _clear(transfer, 0, size)
-        _place(psf, column * len(psf_rows) * CELL, psf_rows, len(psf_rows), transfer)
-        forward(transfer, 0, stages, twiddles)
-        _multiply(line, transfer, size, adjoint)
+        if len(psf):
+            _place(psf, column, psf_rows, len(psf_rows), transfer, size)
+            forward(transfer, 0, stages, twiddles)
+            _multiply(line, transfer, size, adjoint)
+        if len(weights):
+            _weigh(line, weights, column, size // CELL)
         inverse(line, 0, stages, twiddles)
         _scatter(spectrum, at, row_step, wanted, line)
+
+
+@kernel
+def power(
+    psf: In3,
+    psf_rows: Indices1,
+    scale: Real,
+    stages: Indices2,
+    twiddles: In1,
+    transfer: Out1,
+    out: Out3,
+) -> None:
+    """Store the squared modulus of the scaled transfer function, by column, row and lane."""
+    for column in range(len(psf)):
+        _place(psf, column, psf_rows, len(psf_rows), transfer, stages[0, 2])
+        forward(transfer, 0, stages, twiddles)
+        for row in range(out.shape[1]):
+            cell = transfer[row * CELL :]
+            for lane in range(LANES):
+                real, imag = scale * cell[lane], scale * cell[LANES + lane]
+                out[column, row, lane] = real * real + imag * imag

@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     twiddles
         Real and imaginary parts, in the order of use.
     places
-        Where each frequency ends up; the last entry repeats the first.
+        Where each frequency ends up.
     """
 
     stages: np.ndarray
@@ -81,7 +81,7 @@ def plan(length: int) -> Plan:
     return Plan(
         np.array(list(stages(0, 0, length)), np.int64).reshape(-1, 5),
         np.concatenate(tables).astype(np.complex64).view(np.float32),
-        np.append(places, 0) * CELL,
+        places * CELL,
     )
 
 
