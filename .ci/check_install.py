@@ -1,6 +1,6 @@
 """Check an installed napari-deconvolve, from a folder outside the checkout.
 
-python check_install.py library    installed without extras: no Qt, and the command works
+python check_install.py library    without extras: no Qt, yet files are deconvolved with no PSF given
 python check_install.py viewer     the plugin appears in napari, and Run gives a result
 """
 
@@ -15,17 +15,39 @@ from pathlib import Path
 import numpy as np
 
 import napari_deconvolve as nd
+from napari_deconvolve import samples
+from napari_deconvolve.io.formats import FORMATS
 
 
 def library():
     assert not any(map(find_spec, ("PyQt5", "PyQt6", "PySide6"))), "a Qt binding was installed"
     assert (Path(nd.__file__).parent / "py.typed").exists()
     command = Path(sysconfig.get_path("scripts")) / "napari-deconvolve"
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([command, "demo", "--output", folder], check=True)
-        (saved,) = Path(folder).glob("*.fits")
-        assert np.isfinite(nd.read(saved).data).all()
-        assert list(Path(folder).glob("*.png"))
+    sky = samples.star_field()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        nd.write(folder / "sky.fits", sky.image, spacing=sky.spacing, metadata={"unit": sky.unit})
+        subprocess.run([command, "run", "sky.fits", "--plot"], cwd=folder, check=True)
+        sharp = nd.read(folder / "sky_deconvolved.fits").data
+        before, after = (np.linalg.norm(x - sky.background - sky.truth) for x in (sky.image, sharp))
+        assert after < 0.95 * before, f"the error went from {before:.4g} to {after:.4g}"
+        assert list(folder.glob("*.png"))
+        for entry in FORMATS.values():
+            refuses_for_its_content(folder / f"empty{entry.endings[0]}")
+
+
+def refuses_for_its_content(path):
+    """A reader whose library is no declared dependency would fail in another way."""
+    path.write_bytes(b"\0" * 64)
+    try:
+        nd.read(path)
+    except nd.InputError as error:
+        cause = error
+        while cause is not None:
+            assert not isinstance(cause, ImportError), f"{path.name}: {cause}"
+            cause = cause.__cause__ or cause.__context__
+    else:
+        raise AssertionError(f"{path.name} was read")
 
 
 def viewer():

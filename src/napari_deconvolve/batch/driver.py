@@ -10,9 +10,10 @@ from pathlib import Path
 
 from ..errors import Cancelled, InputError
 from ..io.files import set_of
+from ..io.paths import located
 from .events import FileDone, FileFailed, FileStarted, Working
 from .options import BatchOptions
-from .paths import find_inputs, name_results, plot_path, protect
+from .paths import find_inputs, name_results, protect
 from .process import Processor
 from .resume import digests, mismatch
 
@@ -44,7 +45,7 @@ class Batch:
     earlier
         The inputs whose results an earlier run finished.
     skipped
-        Files in the folders and patterns that are of no known format.
+        The reason for each file that is left out; `paths.skipped_lines` words them.
     failures
         The error of each input that has failed.
     """
@@ -59,13 +60,13 @@ class Batch:
         cancel: threading.Event | None = None,
     ) -> None:
         self.options, self._cancel = options, cancel or threading.Event()
-        folder = None if output is None else Path(output).expanduser()
+        folder = None if output is None else located(output)
         others = [*options.reads, *filter(None, [folder])]
         sources, self.skipped = find_inputs(inputs, stack=options.stack, others=others)
         results = name_results(sources, folder, format)
         members = [member for source in sources for member in set_of(source)]
-        plots = map(plot_path, results if options.plot else ())
-        protect([*members, *options.reads], [*results, *plots])
+        extras = [path for result in results for path in options.extras(result).values()]
+        protect([*members, *options.reads], [*results, *extras])
         self.targets = dict(zip(sources, results, strict=True))
         self._digests = digests(options)
         self.pending = self._still_to_do()
@@ -75,6 +76,9 @@ class Batch:
 
     def __iter__(self) -> Generator[FileStarted | Working | FileDone | FileFailed]:
         processor, total = Processor(self.options, self._digests, self._cancel), len(self.targets)
+        for source in self.earlier:
+            if notes := processor.add_extras(source, self.targets[source]):
+                yield FileDone(source, self.targets[source], notes)
         for source, target in list(self.pending.items()):
             if self._cancel.is_set() or self.disk_full:
                 return
@@ -109,8 +113,9 @@ class Batch:
                 if (why := mismatch(target, source, self._digests, self.options.overwrite)) is None:
                     continue
                 conflicts.append(f"{target} {why}.")
-            elif self.options.plot and os.path.lexists(plot_path(target)):
-                conflicts.append(f"{plot_path(target)} exists.")
+            else:
+                extras = self.options.extras(target).values()
+                conflicts += [f"{path} exists." for path in extras if os.path.lexists(path)]
             pending[source] = target
         if conflicts and not self.options.overwrite:
             shown, hidden = conflicts[:_MOST_CONFLICTS_SHOWN], conflicts[_MOST_CONFLICTS_SHOWN:]

@@ -12,6 +12,7 @@ from ..data.observation import Observation, display_order, transposed
 from ..io.files import choose, inspect, science
 from ..notes import Note
 from ..settings import Settings
+from .paths import EXTRAS, extra_paths
 
 if TYPE_CHECKING:
     from ..engine import Plan
@@ -32,6 +33,8 @@ class BatchOptions:
         The one image to run of a file that holds several.
     stack
         A folder is one stack of planes.
+    plot, picture, table
+        Write the convergence curves, a picture of before and after, or the point sources as CSV.
     reads
         Other files that the batch depends on. They are neither run nor overwritten.
     """
@@ -41,6 +44,7 @@ class BatchOptions:
     psf_name: str = ""
     from_recipe: bool = False
     header: bool = True
+    planes: bool = False
     part: str | None = None
     stack: bool = False
     tile: int | Sequence[int] | None = None
@@ -48,7 +52,13 @@ class BatchOptions:
     scheduler: Any = None
     overwrite: bool = False
     plot: bool = False
+    picture: bool = False
+    table: bool = False
     reads: Sequence[Path] = ()
+
+    def extras(self, result: Path) -> dict[str, Path]:
+        """The files to write beside a result."""
+        return extra_paths(result, (name for name in EXTRAS if getattr(self, name)))
 
     def parts(self, path: Path) -> list[Observation]:
         """The images of a file that are to be run, unread."""
@@ -64,16 +74,33 @@ class BatchOptions:
             return display_order(own)
         return tuple(range(len(own)))
 
+    def described(self, image: Observation) -> Observation:
+        """The image with the axes and the voxel size that its run would use."""
+        from ..engine import describe
+
+        return describe(*self._adapted(image)[:2])
+
     def plan(self, image: Observation, cancel: threading.Event | None = None) -> Plan:
         """Resolve one image, with its axes in that order."""
         from ..engine import resolve
 
-        image, settings, notes = transposed(image, self.order(image)), self.settings, []
-        named, own = settings.axes or "", image.axes
+        image, settings, notes = self._adapted(image)
+        plan = resolve(
+            image, self.psf, settings, header=self.header, planes=self.planes, cancel=cancel
+        )
+        return replace(plan, notes=(*notes, *plan.notes))
+
+    def _adapted(self, image: Observation) -> tuple[Observation, Settings, list[Note]]:
+        image = transposed(image, self.order(image))
+        named, own = self.settings.axes or "", image.axes
         related = set(named) <= set(own) or set(own) <= set(named)
         if self.from_recipe and named and len(named) != len(own) and related:
-            settings = settings.replace(axes=None)
             text = f"The recipe is for the axes {named}; this file's {own} were used."
-            notes.append(Note("recipe-axes", text))
-        plan = resolve(image, self.psf, settings, header=self.header, cancel=cancel)
-        return replace(plan, notes=(*notes, *plan.notes))
+            return image, self.settings.replace(axes=None), [Note("recipe-axes", text)]
+        return image, self.settings, []
+
+
+def fixes_pixels(settings: Settings) -> bool:
+    """Whether settings name a method of release 0.1.0, or only a count: its pixels are promised."""
+    counted = settings.iterations is not None and settings.stop is None
+    return not settings.automatic and (settings.method != "auto" or counted)

@@ -5,63 +5,97 @@ from __future__ import annotations
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.files import one_of_each_set
+from ..io.files import one_of_each_set, set_of
 from ..io.formats import extension, format_of, stem
-from ..io.paths import natural_order
+from ..io.paths import located, natural_order
 from ..io.saving import writable_format
 
 ENDINGS = {"fits": ".fits", "tiff": ".ome.tif", "zarr": ".ome.zarr"}
+_USUAL = {"FITS": "fits", "XISF": "fits", "Zarr": "zarr"}
 _NOT_FOLDERS = (".jpg", ".jpeg", ".bmp", ".h5", ".hdf5", ".nii", ".gz", ".npz", ".mat", ".json")
-_RESULT, _PLOT = "_deconvolved", "_convergence"
+_MOST_NAMED = 50
+_RESULT = "_deconvolved"
+# The endings of the files that go with a result, by the option that asks for each.
+EXTRAS = {"plot": "_convergence.png", "picture": "_before_after.png", "table": "_sources.csv"}
+_OURS = (_RESULT, "_convergence", *(_RESULT + Path(ending).stem for ending in EXTRAS.values()))
 
 
 def find_inputs(
-    words: Sequence[str | os.PathLike[str]], *, stack: bool, others: Iterable[Path] = ()
-) -> tuple[list[Path], list[Path]]:
-    """Files as named, and those in folders and patterns but for `others` and earlier results.
+    words: Sequence[str | os.PathLike[str]],
+    *,
+    stack: bool,
+    others: Iterable[Path] = (),
+    results: bool = False,
+) -> tuple[list[Path], dict[Path, str]]:
+    """The images that are named, in folders or matched by patterns; and why others are left out.
 
-    A name that matches nothing is kept, so that it is reported with the other failures. The second
-    list holds the files that were passed over because their format is unknown.
+    A shell's pattern arrives as names, so `others` and earlier results are left out of those too,
+    unless no other name is left. A name that matches nothing is kept, to fail with the rest.
+    With `results`, earlier results count as images.
     """
     excluded = {path.resolve() for path in others}
-    unknown: list[Path] = []
+    skipped: dict[Path, str] = {}
 
-    def wanted(path: Path) -> bool:
-        if path.resolve() in excluded or stem(path).endswith((_RESULT, _PLOT)):
-            return False
-        if not (usable := bool(format_of(path)) or path.is_dir()):
-            unknown.append(path)
-        return usable
+    def objection(path: Path) -> str | None:
+        if path.resolve() in excluded:
+            return "used by this run"
+        name = stem(path) if extension(path) else path.stem
+        return "from an earlier run" if name.endswith(_OURS) and not results else None
 
+    def usable(paths: Iterable[Path], folders: bool) -> list[Path]:
+        kept = []
+        for path in sorted(paths, key=natural_order):
+            why = objection(path)
+            if not why and path.suffix == ".psf":
+                why = "a PSF model"
+            elif not why and not format_of(path) and not (folders and path.is_dir()):
+                why = "subfolder" if path.is_dir() else "unknown format"
+            if why:
+                skipped[path] = why
+            else:
+                kept.append(path)
+        return kept
+
+    named = [located(word) for word in words]
+    if not all(map(objection, named)):
+        skipped |= {path: why for path in named if path.exists() and (why := objection(path))}
     found: dict[Path, Path] = {}
-    for word in words:
-        named = Path(word).expanduser()
-        matches = [named]
-        if not named.exists():
+    for path in (path for path in named if path not in skipped):
+        matches = [path]
+        if not path.exists():
             # Path.glob takes no absolute pattern.
-            listed = map(Path, glob.glob(str(named), recursive=True))  # noqa: PTH207
-            usable = filter(wanted, filter(_outside_zarr, listed))
-            matches = sorted(usable, key=natural_order) or matches
+            listed = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+            matches = usable(filter(_outside_zarr, listed), folders=True) or matches
         for match in matches:
-            inside = []
+            inside = [match]
             if match.is_dir() and not stack and not format_of(match):
-                visible = (path for path in match.iterdir() if not path.name.startswith("."))
-                inside = [
-                    p for p in sorted(visible, key=natural_order) if wanted(p) and format_of(p)
-                ]
-                if not inside and match is not named:
-                    continue
-                if not inside:
+                visible = (entry for entry in match.iterdir() if not entry.name.startswith("."))
+                inside = usable(visible, folders=False)
+                if not inside and match is path:
                     raise InputError(f"The folder {match} holds no image to deconvolve.")
-            for path in inside or [match]:
-                found.setdefault(path.resolve(), path)
+            for image in inside:
+                found.setdefault(image.resolve(), image)
     if not found:
         raise InputError(f"No image matches {' '.join(map(str, words))}. Check the names.")
-    return one_of_each_set(found.values()), list(dict.fromkeys(unknown))
+    images = one_of_each_set(found.values())
+    read = {member.resolve() for image in images for member in set_of(image)}
+    read |= {folder for member in read for folder in member.parents}
+    return images, {path: why for path, why in skipped.items() if path.resolve() not in read}
+
+
+def skipped_lines(skipped: Mapping[Path, str]) -> list[str]:
+    """A line for each reason, with the first of its names."""
+    lines = []
+    for why in dict.fromkeys(skipped.values()):
+        names = [str(path) for path in skipped if skipped[path] == why]
+        most = 3 if why == "from an earlier run" else _MOST_NAMED
+        more = f" and {len(names) - most} more" if len(names) > most else ""
+        lines.append(f"Skipped ({why}): {', '.join(names[:most])}{more}")
+    return lines
 
 
 def name_results(inputs: Sequence[Path], output: Path | None, kind: str | None) -> list[Path]:
@@ -78,9 +112,9 @@ def name_results(inputs: Sequence[Path], output: Path | None, kind: str | None) 
         raise InputError(f"{output} is neither a folder nor named as an image. Choose another.")
 
     def result(path: Path, *, marked: bool = False) -> Path:
-        own = (format_of(path) or "").lower()
+        own = _USUAL.get(format_of(path) or "", "tiff")
         mark = extension(path).replace(".", "_") if marked else ""
-        return Path(f"{stem(path)}{mark}{_RESULT}{ENDINGS.get(kind or own, ENDINGS['tiff'])}")
+        return Path(f"{stem(path)}{mark}{_RESULT}{ENDINGS[kind or own]}")
 
     def clashes(names: Sequence[Path]) -> list[bool]:
         counts = Counter(str(name).casefold() for name in names)
@@ -104,9 +138,9 @@ def name_results(inputs: Sequence[Path], output: Path | None, kind: str | None) 
     return [(output or Path()) / name for name in names]
 
 
-def plot_path(result: Path) -> Path:
-    """Where the convergence plot of a result goes."""
-    return result.with_name(f"{stem(result)}{_PLOT}.png")
+def extra_paths(result: Path, extras: Iterable[str]) -> dict[str, Path]:
+    """Where the files that go with a result are written."""
+    return {name: result.with_name(stem(result) + EXTRAS[name]) for name in extras}
 
 
 def protect(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:

@@ -8,21 +8,22 @@ import threading
 from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..data.observation import Observation, transposed
 from ..errors import Cancelled
-from ..io.atomic import remove_unfinished
-from ..io.files import inspect, loaded
+from ..io.atomic import atomic_path, remove_unfinished
+from ..io.files import inspect, loaded, science
 from ..io.saving import result_image, writable_format, write_all
+from ..io.tables import sources_csv
+from ..notes import Note
 from ..results import Result
 from .events import Working
 from .options import BatchOptions
-from .paths import plot_path
-from .pictures import save_convergence
-from .resume import input_digest, mismatch
+from .pictures import save_before_after, save_convergence
+from .resume import Digests, input_digest, mismatch
 
 if TYPE_CHECKING:
     from ..engine import Job
@@ -35,9 +36,7 @@ _SHARE_OF_BUDGET = 1 / 8
 class Processor:
     """Runs files one after another, reusing the PSF's transfer function between them."""
 
-    def __init__(
-        self, options: BatchOptions, digests: dict[str, str], cancel: threading.Event
-    ) -> None:
+    def __init__(self, options: BatchOptions, digests: Digests, cancel: threading.Event) -> None:
         from ..engine import JobCache
 
         self._options, self._digests, self._cancel = options, digests, cancel
@@ -50,10 +49,14 @@ class Processor:
         direct = writable_format(target, len(parts)) == "Zarr"
         most = min(_MOST_BYTES_IN_MEMORY, _SHARE_OF_BUDGET * (options.memory or math.inf))
         large = 4 * sum(math.prod(part.data.shape) for part in parts) > most
-        record = {"psf": options.psf_name, **self._digests, "input_sha256": input_digest(source)}
+        record = {
+            "psf": options.psf_name,
+            **self._digests.recorded,
+            "input_sha256": input_digest(source),
+        }
         target.parent.mkdir(parents=True, exist_ok=True)
-        remove_unfinished(target)
-        remove_unfinished(plot_path(target))
+        for path in (target, *options.extras(target).values()):
+            remove_unfinished(path)
 
         images, results, notes = [], {}, list[str]()
         stages = [target.with_name(f".{target.name}.{n}.zarr") for n in range(len(parts))]
@@ -67,7 +70,7 @@ class Processor:
             shutil.rmtree(stage, ignore_errors=True)
             store = target if direct else stage if large else None
             results[name] = result = yield from self._run(loaded(part, lazy=large), store, record)
-            said = (*result.notes, result.stop_reason)
+            said = said_of(result)
             notes += said if len(parts) == 1 else (f"{name}: {line}" for line in said)
             images.append(transposed(result_image(result, metadata=record), back))
         if large:
@@ -77,9 +80,37 @@ class Processor:
             write_all(target, images, overwrite=options.overwrite)
             for stage in stages:
                 shutil.rmtree(stage, ignore_errors=True)
-        if options.plot and results:
-            save_convergence(plot_path(target), results, overwrite=options.overwrite)
+        extras = options.extras(target)
+        if (plot := extras.pop("plot", None)) and results:
+            save_convergence(plot, results, overwrite=options.overwrite)
+        return (*notes, *self._save_extras(extras, parts, images))
+
+    def add_extras(self, source: Path, target: Path) -> tuple[str, ...]:
+        """Write what is missing beside the result of an earlier run."""
+        extras = {n: p for n, p in self._options.extras(target).items() if not p.exists()}
+        notes = []
+        if extras.pop("plot", None):
+            text = f"{target} was done earlier without a plot. Delete it to get both."
+            notes.append(Note("no-plot", text))
+        if extras:
+            images = [loaded(image, lazy=True) for image in science(inspect(target))]
+            notes += self._save_extras(extras, self._options.parts(source), images)
         return tuple(notes)
+
+    def _save_extras(
+        self, extras: dict[str, Path], parts: list[Observation], images: list[Observation]
+    ) -> list[Note]:
+        overwrite = self._options.overwrite
+        if "picture" in extras:
+            pairs = [_compared(part, image) for part, image in zip(parts, images, strict=True)]
+            save_before_after(extras["picture"], pairs, overwrite=overwrite)
+        if "table" in extras:
+            if not (table := _sources(parts, images)):
+                text = "There is no table of sources: this method does not look for any."
+                return [Note("no-sources", text)]
+            with atomic_path(extras["table"], overwrite=overwrite) as temporary:
+                temporary.write_text(sources_csv(table), encoding="utf-8")
+        return []
 
     def _run(
         self, image: Observation, store: Path | None, record: dict[str, str]
@@ -110,15 +141,46 @@ def follow(job: Job) -> Generator[Working]:
     with closing(event for event in job) as events:  # on Ctrl-C, ends the job's threads
         for event in events:
             if isinstance(event, Iterated):
-                solving = event.progress.phase == "solve" and not event.pilot
-                stage = "Iterations" if solving else "Tuning"
-                yield Working(stage, event.progress.iteration, event.progress.expected)
+                progress = event.progress
+                if progress.fraction is not None:
+                    yield Working(progress.stage, round(100 * progress.fraction), 100)
+                else:
+                    solving = progress.phase == "solve" and not event.pilot
+                    stage = progress.stage if solving else "Tuning"
+                    yield Working(stage, progress.iteration, progress.expected)
             elif isinstance(event, Finished):
                 yield Working("Tiles and frames", event.done, event.total)
             else:
                 yield Working(event.text)
     if not job.complete:
         raise Cancelled
+
+
+def said_of(result: Result) -> tuple[str, ...]:
+    """The PSF that was used, the notes, and why the run ended."""
+    psfs = result.psf if isinstance(result.psf, list) else [result.psf]
+    summaries = dict.fromkeys(psf.summary for psf in psfs if psf.summary)
+    named = (Note("psf-summary", f"PSF: {summary}") for summary in summaries)
+    return (*named, *result.notes, result.stop_reason)
+
+
+def _compared(part: Observation, result: Observation) -> tuple[Observation, Any]:
+    """The input under the result's description, and the result's pixels."""
+    source = loaded(part, lazy=True)
+    if source.axes != result.axes and sorted(source.axes) == sorted(result.axes):
+        source = transposed(source, tuple(map(source.axes.index, result.axes)))
+    return result._replace(data=source.data), result.data
+
+
+def _sources(parts: list[Observation], results: list[Observation]) -> dict[str, np.ndarray]:
+    """The sources of all images of a file as one table, with a column for the part if several."""
+    tables = []
+    for part, result in zip(parts, results, strict=True):
+        if table := result.metadata.get("sources"):
+            name = np.full(len(table["flux"]), part.metadata["name"])
+            tables.append({"part": name, **table} if len(parts) > 1 else table)
+    columns = [name for name in tables[0] if all(name in t for t in tables)] if tables else []
+    return {name: np.concatenate([table[name] for table in tables]) for name in columns}
 
 
 def _staged(stage: Path, image: Observation) -> Observation:

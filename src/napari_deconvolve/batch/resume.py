@@ -9,9 +9,10 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..data.observation import CAMERA_KEYS, Observation
 from ..errors import InputError
@@ -19,34 +20,44 @@ from ..io.arrays import fingerprint
 from ..io.files import images_in, inspect, set_of
 from ..io.formats import format_of
 from ..psf.catalogue import PsfModel
-from ..settings import Settings
+from ..psf.prepare import PreparedPsf
+from ..psf.record import to_arrays
 from ..version import __version__
-from .options import BatchOptions
+from .options import BatchOptions, fixes_pixels
 
 _CAUSES = {
     "settings_sha256": "was made with other settings",
     "psf_sha256": "was made with another PSF",
 }
-# Digests are part of the results' format, so a model keeps the spelling of format version 1.
+# The order and the names under which release 0.1.0 took the digest of a model.
 _ORDER = ["na", "wavelength", "immersion_index", "sample_index", "depth", "excitation", "pinhole"]
 _ORDER += ["thickness", "diameter", "obstruction", "zernike", "fwhm", "sigma", "beta", "shape"]
 _SPELLING = {"beta": "moffat_beta", "shape": "psf_shape"}
 
 
-def digests(options: BatchOptions) -> dict[str, str]:
-    """Digests of all that decides a result, apart from its input."""
+class Digests(NamedTuple):
+    """Of all that decides a result, apart from its input.
+
+    `released` is what release 0.1.0 recorded for the same command line.
+    """
+
+    recorded: dict[str, str]
+    released: dict[str, str]
+
+
+def digests(options: BatchOptions) -> Digests:
     settings, psf = options.settings, options.psf
     fields = {name: value for name, value in settings.changed().items() if name != "threads"}
     # A setting that is stated at its default still keeps the header's value away.
     from_header = [key for key in CAMERA_KEYS if options.header and key not in settings.stated()]
-    if isinstance(psf, PsfModel):
-        psf = _spelled(psf, settings)
-    elif not isinstance(psf, str):
-        psf = [(channel.data, channel.spacing) for channel in channels_of(psf)]
-    return {
+    recorded = {
         "settings_sha256": _digest([fields, options.part, options.header, from_header]),
-        "psf_sha256": _digest(psf),
+        "psf_sha256": _digest([_identity(psf), "planes"] if options.planes else _identity(psf)),
     }
+    usual = isinstance(psf, PsfModel) and psf.refine and not psf.varying
+    if usual and psf.as_released == fixes_pixels(settings):
+        return Digests(recorded, recorded | {"psf_sha256": _digest(_spelled(psf))})
+    return Digests(recorded, recorded)
 
 
 def channels_of(psf: Any) -> list[Observation]:
@@ -74,7 +85,7 @@ def input_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def mismatch(result: Path, source: Path, wanted: Mapping[str, str], strict: bool) -> str | None:
+def mismatch(result: Path, source: Path, digests: Digests, strict: bool) -> str | None:
     """Why a file is not this run's result for `source`; None if it is.
 
     That of another release counts, unless `strict`.
@@ -86,7 +97,7 @@ def mismatch(result: Path, source: Path, wanted: Mapping[str, str], strict: bool
     if "input_sha256" not in recorded or "recipe" not in recorded:
         return "exists"
     for key, cause in _CAUSES.items():
-        if recorded.get(key) != wanted[key]:
+        if recorded.get(key) not in (digests.recorded[key], digests.released[key]):
             return cause
     if (version := recorded["recipe"].get("software_version")) != __version__ and strict:
         return f"was made by version {version}"
@@ -97,11 +108,36 @@ def mismatch(result: Path, source: Path, wanted: Mapping[str, str], strict: bool
     return None if same_input else f"was made from another input than the present {source}"
 
 
-def _spelled(model: PsfModel, settings: Settings) -> str:
+def _identity(psf: Any) -> Any:
+    if isinstance(psf, PsfModel):
+        return [
+            psf.kind,
+            dict(psf.parameters),
+            psf.refine,
+            psf.varying,
+            psf.planes,
+            psf.as_released,
+        ]
+    if isinstance(psf, str):
+        return psf
+    if isinstance(psf, PreparedPsf):
+        return to_arrays(psf)
+    if isinstance(psf, Observation) and "prepared_psf" in psf.metadata:
+        return _identity(psf.metadata["prepared_psf"])
+    if isinstance(psf, Observation) and "psfex" in psf.metadata:
+        return [psf.data, psf.metadata["psfex"]]
+    if isinstance(psf, list | tuple) and not isinstance(psf, Observation):
+        if not all(isinstance(item, Observation | np.ndarray) for item in psf):
+            return [_identity(item) for item in psf]
+        return [one for item in psf for one in _identity(item)]
+    return [(channel.data, channel.spacing) for channel in channels_of(psf)]
+
+
+def _spelled(model: PsfModel) -> str:
     given = model.parameters
-    names = [*(name for name in _ORDER if name in given), *sorted(given.keys() - _ORDER)]
-    values = [f"{_SPELLING.get(name, name)}={given[name]}" for name in names]
-    return " ".join([model.kind, *values, *["planes"] * model.planes])
+    values = [f"{_SPELLING.get(name, name)}={given[name]}" for name in _ORDER if name in given]
+    kind = "widefield" if model.kind == "auto" else model.kind
+    return " ".join([kind, *values, *["planes"] * model.planes])
 
 
 def _digest(value: Any) -> str:

@@ -53,6 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # A queueing system ends a job with SIGTERM; tidy up as for Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app(arguments, prog_name="napari-deconvolve")
+        # Patterns are expanded here as on other systems, not by typer.
+        app(arguments, prog_name="napari-deconvolve", windows_expand_args=False)
     finally:
         signal.signal(signal.SIGTERM, previous)

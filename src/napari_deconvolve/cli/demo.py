@@ -10,12 +10,12 @@ from typing import Annotated
 import typer
 
 from ..batch.pictures import save_before_after
+from ..data.observation import Observation
+from ..io.paths import located
 from ..io.saving import write
-from .terminal import say
+from .terminal import say, say_note
 
 _QT_BINDINGS = ("PyQt6", "PySide6", "PyQt5")
-# Enough to sharpen the stars while the galaxy stays smooth.
-_ITERATIONS = 30
 
 
 def demo(
@@ -37,7 +37,7 @@ def demo(
             show_demo()
             return
         say(f"{obstacle}, so the demo is written to files.")
-    _write_demo((output or Path()).expanduser())
+    _write_demo(located(output or Path()))
 
 
 def _why_no_window() -> str | None:
@@ -53,6 +53,7 @@ def _why_no_window() -> str | None:
 
 def _write_demo(folder: Path) -> None:
     from ..api import deconvolve
+    from ..batch.process import said_of
     from ..samples import star_field
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -61,12 +62,12 @@ def _write_demo(folder: Path) -> None:
     saved, picture = next(pair for pair in pairs if not any(map(os.path.lexists, pair)))
 
     sample = star_field()
-    say("Deconvolving a simulated star field.")
-    result = deconvolve(
-        sample.image, sample.psf, background=sample.background, iterations=_ITERATIONS
-    )
-    write(saved, result, spacing=sample.spacing, metadata={"unit": sample.unit})
-    save_before_after(picture, sample.image - sample.background, result.image, overwrite=False)
-    say(result.stop_reason)
+    image = Observation(sample.image, "YX", sample.spacing, {"unit": sample.unit})
+    say("Deconvolving a simulated star field, with no PSF and no settings given.")
+    result = deconvolve(image)
+    write(saved, result)
+    save_before_after(picture, [(image, result.image)], overwrite=False)
+    for note in said_of(result):
+        say_note(note)
     say(f"Result: {saved.absolute()}")
     say(f"Before and after: {picture.absolute()}")

@@ -12,10 +12,12 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from .. import choices
+from ..data.observation import CAMERA_KEYS
 from ..errors import InputError
 from ..io.files import choose, loaded
 from ..io.files import inspect as inspect_file
 from ..io.formats import format_of
+from ..io.paths import split_part
 from ..settings import ARRAY_FIELDS, HELP, Settings
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -31,15 +33,19 @@ _TABLES: dict[str, Mapping[str, choices.Choice]] = {
     "boundary": choices.BOUNDARIES,
 }
 _PER_AXIS = ("spacing", "psf_spacing", "psf_origin")
+_SWITCHES = {field.name for field in dataclasses.fields(Settings) if "bool" in str(field.type)}
 _PLACEHOLDERS = {
     **dict.fromkeys(_TABLES, "NAME"),
-    **dict.fromkeys(("variance", "prior", "background", "initial"), "NUMBER|FILE"),
+    **dict.fromkeys(ARRAY_FIELDS, "NUMBER|FILE"),
     **dict.fromkeys(("mask", "support", "truth"), "FILE"),
     **dict.fromkeys(_PER_AXIS, "Z,Y,X"),
     **{"beta": "NUMBER|NAME", "spectra": "SIGNAL,NOISE", "axes": "LETTERS", "dtype": "NAME"},
+    "noise_curve": "NAME|NUMBERS",
 }
+_CAMERA = (*CAMERA_KEYS, "mean_gain", "variance", "noise_curve", "background")
 _PANELS = {
-    "Camera and background": ("background", "gain", "offset", "read_noise", "mask", "saturation"),
+    "Automatic": ("sources", "source_width", "smoothness", "pedestal"),
+    "Camera, background and flaws": (*_CAMERA, "mask", "find_defects"),
     "Geometry": ("support", "boundary", "axes", "share_frames", *_PER_AXIS),
 }
 _MOST_BYTES_AT_ONCE = 2**27
@@ -79,13 +85,21 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def spelled(name: str, value: Any) -> str:
+    """The words that give a setting this value."""
+    if isinstance(value, bool):
+        return flag(name if value else f"no_{name}")
+    items = value if isinstance(value, tuple | list) else ["none" if value is None else value]
+    return f"{flag(name)} {','.join(f'{v:.9g}' if isinstance(v, float) else str(v) for v in items)}"
+
+
 def setting_options() -> list[inspect.Parameter]:
     """One flag for each setting."""
     options = []
-    for name, default in DEFAULTS.items():
+    for name in DEFAULTS:
         help = HELP[name] + (f" One of: {', '.join(_TABLES[name])}." if name in _TABLES else "")
         panel = next((title for title, names in _PANELS.items() if name in names), "Method")
-        if isinstance(default, bool):
+        if name in _SWITCHES:
             options.append(option(name, bool, help, None, panel))
         else:
             options.append(option(name, str, help, _PLACEHOLDERS.get(name, "NUMBER"), panel))
@@ -100,7 +114,7 @@ def given_settings(options: Mapping[str, Any]) -> dict[str, Any]:
 def setting_files(options: Mapping[str, Any]) -> list[Path]:
     """The files that array settings are read from."""
     words = [options[name] for name in ARRAY_FIELDS] + (options["spectra"] or "").split(",")
-    return [Path(word) for word in words if word and Path(word).exists()]
+    return [path for word in words if word and (path := split_part(word)[0]).exists()]
 
 
 def number(name: str, text: str) -> Any:
@@ -137,17 +151,17 @@ def _value(name: str, text: str | bool) -> Any:
         return tuple(_number_or_array(name, item) for item in text.split(","))
     if name in ARRAY_FIELDS:
         return _number_or_array(name, text)
-    if name in _PER_AXIS and not text.isalpha():
+    if name in (*_PER_AXIS, "noise_curve") and not text.isalpha():
         return numbers(name, text)
     return number(name, text)
 
 
 def _number_or_array(name: str, text: str) -> Any:
-    path = Path(text).expanduser()
+    path, part = split_part(text)
     if not format_of(path) and not isinstance(number(name, text), str):
         return number(name, text)
     try:
-        image = choose(inspect_file(path), None)
+        image = choose(inspect_file(path), part)
         data = loaded(image, lazy=image.data.nbytes > _MOST_BYTES_AT_ONCE).data
     except InputError as error:
         raise InputError(f"{flag(name)}: {error}") from None

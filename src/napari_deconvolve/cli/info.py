@@ -10,14 +10,15 @@ import numpy as np
 import typer
 
 from ..batch import BatchOptions
-from ..batch.paths import find_inputs
+from ..batch.paths import find_inputs, skipped_lines
 from ..data.observation import SPATIAL, Observation, steps
-from ..errors import InputError
-from ..io.files import inspect, loaded
+from ..errors import InputError, MissingOptics
+from ..io.files import loaded
 from ..io.formats import format_of
+from ..psf.catalogue import KINDS, PsfModel
 from .flags import with_options
 from .options import batch_options, shared_options
-from .terminal import FAILED, say, say_failure
+from .terminal import FAILED, explained, say, say_failure
 
 _FACTS = {
     "value_unit": "Values in",
@@ -25,8 +26,12 @@ _FACTS = {
     "offset": "Offset",
     "read_noise": "Read noise (e)",
     "saturation": "Saturation",
+    "modality": "Microscope",
     "na": "NA",
     "immersion_index": "Immersion index",
+    "sample_index": "Sample index",
+    "pinhole": "Pinhole (µm)",
+    "pinhole_airy": "Pinhole (AU)",
     "wavelength": "Emission (µm)",
     "excitation": "Excitation (µm)",
     "channel_names": "Channels",
@@ -43,12 +48,19 @@ def info(
     **flags: Any,
 ) -> None:
     """Say what files hold, and what a run with these flags would need. Nothing is written."""
-    options = batch_options(flags)
+    images, options = batch_options(images, flags)
+    paths, skipped = find_inputs(images, stack=options.stack, results=True)
+    for line in skipped_lines(skipped):
+        say(line)
     failed = False
-    for path in find_inputs(images, stack=options.stack)[0]:
+    for path in paths:
         try:
-            for image in inspect(path) if options.part is None else options.parts(path):
+            run = options.parts(path)
+            for image in run:
                 _report(path, image, options)
+            names = {image.metadata["name"] for image in run}
+            if len(every := run[0].metadata["parts"]) > len(run):
+                say(f"{path}: also holds {'; '.join(n for n in every if n not in names)}")
         except InputError as error:
             say_failure(path, error)
             failed = True
@@ -74,10 +86,18 @@ def _content(image: Observation) -> Iterator[tuple[str, str]]:
     known = steps(image)
     sizes = (f"{known[a]:.4g}" if a in known else "?" for a in image.axes if a in SPATIAL)
     yield "Voxel size", f"{_times(sizes)} {metadata.get('unit', '')}" if known else "unknown"
+    if "time_step" in metadata:
+        yield "Time step", f"{metadata['time_step']:.4g} {metadata.get('time_unit', '')}"
+    maps = {"bad pixels": image.mask, "variance": image.variance}
+    if held := [name for name, array in maps.items() if array is not None]:
+        yield "Maps", ", ".join(held)
     for key, label in _FACTS.items():
         if key in metadata:
             values = metadata[key] if isinstance(metadata[key], tuple) else [metadata[key]]
-            yield label, ", ".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
+            yield (
+                label,
+                ", ".join(f"{v:g}" if isinstance(v, float) else str(v or "?") for v in values),
+            )
     if "CTYPE1  = '" in metadata.get("fits_header", ""):
         from astropy.io.fits import Header
 
@@ -93,17 +113,13 @@ def _needs(image: Observation, options: BatchOptions) -> Iterator[tuple[str, str
     from ..engine import Job, format_memory
     from ..engine.memory import free_memory
 
-    given = bool(options.psf)
-    if not given:
-        lengths = zip(image.axes, image.data.shape, strict=True)
-        psf = np.ones([min(n, _TYPICAL_PSF_EDGE) for axis, n in lengths if axis in SPATIAL])
-        options = replace(options, psf=psf)
-        yield "PSF", f"none given; the memory is for one of {_times(psf.shape)} pixels"
-    plan = options.plan(loaded(image, lazy=True))
-    if given:
-        shapes = dict.fromkeys(_times(np.shape(psf)) for psf in plan.psfs)
-        yield "PSF", f"{options.psf_name} ({', '.join(shapes)})"
-        yield "Settings", _listing(plan.settings.changed())
+    image = loaded(image, lazy=True)
+    psf, name = _psf_of(options.described(image), options)
+    plan = replace(options, psf=psf).plan(image)
+    shapes = dict.fromkeys(_times(np.shape(one)) for one in plan.psfs)
+    yield "PSF", name
+    yield "PSF size", ", ".join(shapes) + (", assumed" if isinstance(psf, np.ndarray) else "")
+    yield "Settings", _listing(plan.settings.changed())
     size = math.prod(image.data.shape) * np.dtype(plan.settings.dtype).itemsize
     # Planning writes nothing; a result that memory cannot hold is gathered on disk.
     output = "unwritten.zarr" if size > free_memory() / 2 else None
@@ -112,6 +128,26 @@ def _needs(image: Observation, options: BatchOptions) -> Iterator[tuple[str, str
     yield "Result", format_memory(size)
     for note in plan.notes:
         yield "Note", note
+
+
+def _psf_of(image: Observation, options: BatchOptions) -> tuple[Any, str]:
+    """The run's PSF, or one of its size that takes no pixels to find; and what to call it."""
+    asked = PsfModel("auto", planes=options.planes) if isinstance(options.psf, str) else options.psf
+    if not isinstance(asked, PsfModel):
+        return asked, options.psf_name
+    try:
+        settled = asked.settled(image)
+        name = settled.summary(image)
+    except MissingOptics as error:
+        if asked is options.psf:
+            raise
+        ndim, name = len(SPATIAL), explained(error)
+    else:
+        if asked.kind != "auto" or not KINDS[settled.kind].measured:
+            return replace(settled, refine=False), name
+        ndim = settled.ndim(image)
+    lengths = [n for axis, n in zip(image.axes, image.data.shape, strict=True) if axis in SPATIAL]
+    return np.ones([min(n, _TYPICAL_PSF_EDGE) for n in lengths[-ndim:]]), name
 
 
 def _times(lengths: Any) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
-from ..psf.catalogue import KINDS, PARAMETERS, PsfModel, model
+from ..psf.catalogue import KINDS, PARAMETERS, PsfModel
 from .flags import flag, number, numbers, option
 
 # Settings have flags of the same names, and points are picked in the window.
@@ -16,9 +16,13 @@ _OPTIONS = {
     n: _RENAMED.get(n, n) for n in PARAMETERS if n not in ("spacing", "saturation", "points")
 }
 _PLACEHOLDERS = {"number": "NUMBER", "channels": "NUMBER,...", "axes": "Z,Y,X"}
-_IMPLIED = {"na": "widefield", "diameter": "airy", "beta": "moffat"}
-_IMPLIED |= {"fwhm": "gaussian", "sigma": "gaussian"}
-_PANEL = "PSF from optics"
+_IMPLIED = {"diameter": "airy", "beta": "moffat", "fwhm": "gaussian", "sigma": "gaussian"}
+_SWITCHES = {
+    "refine": "Fit the PSF to the image; the default unless a method or a count is given.",
+    "varying": "Let the PSF vary: over the field for stars and beads, with depth for optics.",
+    "planes": "Deblur a stack plane by plane, with a 2-D PSF.",
+}
+_PANEL = "PSF: what the file lacks, or gets wrong"
 
 
 def optics_options() -> list[inspect.Parameter]:
@@ -28,8 +32,7 @@ def optics_options() -> list[inspect.Parameter]:
         about = PARAMETERS[name]
         help = f"{about.label}{f' ({about.unit})' if about.unit else ''}. {about.help}"
         options.append(option(own, str, help, _PLACEHOLDERS.get(about.form, "NOLL=UM,..."), _PANEL))
-    planes = "Make a 2-D PSF for a stack, which is then deblurred plane by plane."
-    return [*options, option("planes", bool, planes, None, _PANEL)]
+    return [*options, *(option(name, bool, help, None, _PANEL) for name, help in _SWITCHES.items())]
 
 
 def parameter_flag(name: str) -> str:
@@ -37,21 +40,25 @@ def parameter_flag(name: str) -> str:
     return flag(_RENAMED.get(name, name))
 
 
-def given_model(kind: str | None, options: Mapping[str, Any]) -> PsfModel | None:
-    """The model that the flags describe; None if they describe none."""
-    given = {n: _value(n, options[own]) for n, own in _OPTIONS.items() if options[own] is not None}
-    kind = kind or next((_IMPLIED[name] for name in _IMPLIED if name in given), None)
-    if kind is None:
-        if given or options["planes"]:
-            first = parameter_flag(next(iter(given), "planes"))
-            raise InputError(f"{first} needs a --psf-model. Choose one of {', '.join(KINDS)}.")
+def given_model(kind: str | None, flags: Mapping[str, Any], released: bool) -> PsfModel | None:
+    """The model that the flags describe; None if there are none.
+
+    With `released`, a model that release 0.1.0 would have made is made as it did.
+    """
+    given = {n: _value(n, flags[own]) for n, own in _OPTIONS.items() if flags[own] is not None}
+    refine, varying, planes = (flags[name] for name in _SWITCHES)
+    if kind is None and not given and refine is None and not varying:
         return None
+    released = released and refine is None and not varying
+    implied = _IMPLIED | ({"na": "widefield"} if released else {})
+    kind = kind or next((implied[name] for name in implied if name in given), "auto")
     for name in given:
         if kind in KINDS and name not in KINDS[kind].parameters:
             raise InputError(
                 f"{parameter_flag(name)} has no meaning for the {kind} PSF. Leave it out."
             )
-    return model(kind, planes=bool(options["planes"]), as_released=True, **given)
+    released = released and kind != "auto"
+    return PsfModel(kind, given, refine is not False, bool(varying), bool(planes), released)
 
 
 def _value(name: str, text: str) -> Any:

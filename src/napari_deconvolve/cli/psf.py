@@ -10,16 +10,18 @@ from ..batch.paths import protect
 from ..data.observation import SPATIAL, Observation, described, steps
 from ..errors import InputError
 from ..io.files import read
+from ..io.paths import split_part
 from ..io.saving import writable_format, write_all
 from ..psf.catalogue import KINDS, MICROSCOPES
+from ..settings import Settings
 from .flags import numbers, with_options
 from .optics import given_model, optics_options
-from .terminal import say
+from .terminal import say, say_note
 
 
 @with_options(*optics_options())
 def psf(
-    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(KINDS)}.", metavar="MODEL")],
+    model: Annotated[str, typer.Argument(help=f"auto, {', '.join(KINDS)}.", metavar="MODEL")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
     image: Annotated[
         Path | None,
@@ -32,33 +34,46 @@ def psf(
         str | None, typer.Option(help="The voxel size, in µm or arcseconds.", metavar="Z,Y,X")
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
-    **options: Any,
+    **flags: Any,
 ) -> None:
     """Make a PSF from optics, or measure one from beads or stars."""
+    from ..engine import resolve
     from ..psf import undersampling, widths
 
-    optics = given_model(model, options)
-    assert optics is not None
+    if image is None and flags["refine"] is False:  # There is nothing to refine it on.
+        flags["refine"] = None
+    chosen = given_model(model, flags, released=True)
+    assert chosen is not None
     writable_format(output)
-    protect(filter(None, [image]), [output])
-    if image is None and KINDS[model].measured:
-        raise InputError(f"Name the image that holds the {model}: psf {model} IMAGE -o FILE.")
+    protect([split_part(image)[0]] if image else [], [output])
+    if image is None and (not chosen.as_released or KINDS[model].measured):
+        raise InputError(f"Name the image to find the PSF from: psf {model} IMAGE -o FILE.")
     source = _source(image, spacing, model)
-    kernels = optics.arrays(source, source.metadata.get("saturation"))
+    notes: list[str] = []
+    if chosen.as_released:
+        kernels = chosen.arrays(source, source.metadata.get("saturation"))
+    else:
+        plan = resolve(source, chosen, Settings())
+        if any(psf.varies for psf in plan.psfs):
+            raise InputError(
+                "A varying PSF is saved only inside a result. Use run --varying, and give its "
+                "result as the --recipe of other images."
+            )
+        source, kernels = plan.observation, [_centred(psf) for psf in plan.psfs]
+        notes = [line for psf in plan.psfs for line in (psf.summary, *psf.notes) if line]
 
     axes = SPATIAL[-kernels[0].ndim :]
-    unit = source.metadata.get(
-        "unit", "um" if model in (*MICROSCOPES, "beads", "gaussian") else "arcsec"
-    )
+    unit = source.unit or ("arcsec" if model in ("airy", "moffat", "stars") else "um")
     data, channels = (kernels[0], "") if len(kernels) == 1 else (_stacked(kernels), "C")
     made = described(data, channels + axes, steps(source), unit, {"name": f"{model} PSF"})
     write_all(output, [made], overwrite=overwrite)
     say(f"{output}: {' × '.join(map(str, data.shape))} ({made.axes})")
     for kernel in kernels:
         sizes = " × ".join(f"{width:.3g}" for width in widths(kernel, spacing=made.spacing))
-        say(f"  Full width at half maximum: {sizes} {unit if made.spacing else 'pixels'}")
-        if warning := undersampling(kernel):
-            say(f"  {warning}")
+        notes.append(f"Full width at half maximum: {sizes} {unit if made.spacing else 'pixels'}")
+        notes += filter(None, [undersampling(kernel)])
+    for note in dict.fromkeys(notes):
+        say_note(note)
 
 
 def _source(path: Path | None, spacing: str | None, model: str) -> Observation:
@@ -77,6 +92,12 @@ def _source(path: Path | None, spacing: str | None, model: str) -> Observation:
         raise InputError(f"--spacing needs a positive size for each of {','.join(letters)}.")
     known = dict(zip(letters, sizes, strict=True))
     return described(image.data, image.axes, known, None, image.metadata)
+
+
+def _centred(psf: Any) -> np.ndarray:
+    """Pad a prepared PSF so that its origin is at ``n // 2``."""
+    beyond = np.array(psf.kernel.shape) - 1 - 2 * np.array(psf.origin)
+    return np.pad(psf.kernel, [(max(n, 0), max(-n, 0)) for n in beyond])
 
 
 def _stacked(kernels: list[np.ndarray]) -> np.ndarray:

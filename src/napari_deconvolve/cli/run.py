@@ -1,17 +1,17 @@
 """``napari-deconvolve run``."""
 
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..batch import Batch, FileDone, FileFailed
-from ..batch.paths import ENDINGS, plot_path
-from ..errors import InputError
+from ..batch.paths import ENDINGS, skipped_lines
 from .flags import with_options
 from .options import batch_options, shared_options
-from .terminal import FAILED, INTERRUPTED, Bars, say, say_failure
+from .terminal import FAILED, INTERRUPTED, Bars, say, say_failure, say_note
 
 
 @with_options(*shared_options())
@@ -20,18 +20,19 @@ def run(
         list[str], typer.Argument(help="Files, folders of them, or patterns.", metavar="IMAGE")
     ],
     output: Annotated[
-        Path,
+        Path | None,
         typer.Option(
             "--output",
             "-o",
-            help="A folder; for one image also a .fits, .ome.tif, .zarr or .npy file.",
+            help="A folder, or for one image a .fits, .ome.tif, .zarr or .npy file. By default "
+            "each result goes beside its input.",
             metavar="OUT",
         ),
-    ],
+    ] = None,
     format: Annotated[
         str | None,
         typer.Option(
-            help=f"Of the results in a folder: {', '.join(ENDINGS)}. By default like the input.",
+            help=f"Of the results: {', '.join(ENDINGS)}. By default like the input.",
             metavar="NAME",
         ),
     ] = None,
@@ -41,22 +42,26 @@ def run(
     plot: Annotated[
         bool, typer.Option("--plot", help="Write the convergence plot beside each result.")
     ] = False,
+    picture: Annotated[
+        bool, typer.Option("--picture", help="Write a picture of before and after beside it.")
+    ] = False,
+    csv: Annotated[
+        bool, typer.Option("--csv", help="Write the table of point sources beside it.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only failures.")] = False,
     **flags: Any,
 ) -> None:
     """Deconvolve images. Repeat an interrupted command to go on where it stopped.
 
-    Example: napari-deconvolve run night/ --psf star.fits -o sharp/
+    Example: napari-deconvolve run cells.nd2
 
     Exit status: 0 all done, 1 some images failed, 2 refused before starting, 130 interrupted.
     """
-    options = batch_options(flags, overwrite=overwrite, plot=plot)
-    if not options.psf:
-        raise InputError("There is no PSF. Add --psf FILE, or --psf-model and its flags.")
+    images, options = batch_options(images, flags)
+    options = replace(options, overwrite=overwrite, plot=plot, picture=picture, table=csv)
     batch = Batch(images, output, options, format=format)
-    for target in (batch.targets[source] for source in batch.earlier if plot and not quiet):
-        if not plot_path(target).exists():
-            say(f"{target} was done earlier without a plot. Delete it to get both.")
+    for line in skipped_lines({} if quiet else batch.skipped):
+        say(line)
     interrupted = False
     try:
         _show(batch, quiet)
@@ -81,6 +86,6 @@ def _show(batch: Batch, quiet: bool) -> None:
             if isinstance(event, FileDone) and not quiet:
                 say(f"{event.source} -> {event.target}")
                 for note in event.notes:
-                    say(f"  {note}")
+                    say_note(note)
             elif isinstance(event, FileFailed) and len(batch.targets) > 1:
                 say(f"{event.source}: failed", error=True)

@@ -12,6 +12,8 @@ import typer
 
 from ..batch.events import FileStarted, Working, reason
 from ..errors import InputError, MissingOptics
+from ..notes import Remedy
+from .flags import spelled
 from .optics import parameter_flag
 
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
@@ -36,10 +38,23 @@ def say_failure(source: Path, error: Exception) -> None:
 
 def explained(error: BaseException) -> str:
     """An error, with the flags that answer it."""
-    hint = _HINTS.get(error.code, "") if isinstance(error, InputError) else ""
+    hint = ""
     if isinstance(error, MissingOptics) and error.missing:
-        hint = f"Add {' '.join(map(parameter_flag, error.missing))}."
+        hint = f"Add {' '.join(map(parameter_flag, error.missing))}, or --psf FILE."
+    elif isinstance(error, InputError):
+        hint = _HINTS.get(error.code) or _as_flags(error.remedy)
     return f"{reason(error)} {hint}".rstrip()
+
+
+def say_note(note: str) -> None:
+    """Print a note under its file, with the flags of its remedy."""
+    say(f"  {note} {_as_flags(getattr(note, 'remedy', None))}".rstrip())
+
+
+def _as_flags(remedy: Remedy | None) -> str:
+    if remedy is None or any(hasattr(value, "shape") for value in remedy.settings.values()):
+        return ""
+    return f"({' '.join(spelled(name, value) for name, value in remedy.settings.items())})"
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

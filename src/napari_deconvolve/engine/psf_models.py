@@ -37,7 +37,7 @@ def with_model_spacing(
 ) -> tuple[Observation, Settings]:
     """A voxel size that a model was given is the image's, and so its result's."""
     for model in models.values():
-        unit = KINDS[model.kind].unit if isinstance(model, PsfModel) else None
+        unit = KINDS[model.settled(image).kind].unit if isinstance(model, PsfModel) else None
         if unit and "spacing" in model.parameters and (image.unit or unit) == unit:
             image = image._replace(metadata=image.metadata | {"unit": unit})
             return image, settings.replace(spacing=settings.spacing or model.parameters["spacing"])
