@@ -8,7 +8,7 @@ contributions:
       python_name: napari_deconvolve.gui.dock:DeconvolveDock
       title: Deconvolve an image
     - id: napari-deconvolve.psf
-      python_name: napari_deconvolve.gui.psf:PsfDock
+      python_name: napari_deconvolve.gui.psf.dock:PsfDock
       title: Make or measure a PSF
     - id: napari-deconvolve.retrieval
       python_name: napari_deconvolve.gui.retrieval:RetrievalDock
@@ -16,12 +16,9 @@ contributions:
     - id: napari-deconvolve.read
       python_name: napari_deconvolve.gui.files:get_reader
       title: Open an image with its axes and pixel size
-    - id: napari-deconvolve.write_fits
-      python_name: napari_deconvolve.gui.files:write_image
-      title: Save as FITS
-    - id: napari-deconvolve.write_tiff
-      python_name: napari_deconvolve.gui.files:write_image
-      title: Save as OME-TIFF
+    - id: napari-deconvolve.write
+      python_name: napari_deconvolve.gui.files:write_layers
+      title: Save an image with its axes, coordinates and settings
     - id: napari-deconvolve.three_stars
       python_name: napari_deconvolve.gui.samples:three_stars
       title: Three stars through an aberrated telescope
@@ -42,16 +39,18 @@ contributions:
     - command: napari-deconvolve.read
       accepts_directories: true
       filename_patterns:
-        ["*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fit.gz", "*.fts.gz", "*.fz", "*.tif", "*.tiff", "*.npy", "*.png", "*.zarr"]
+        [
+          "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fit.gz", "*.fts.gz", "*.fz", "*.psf", "*.xisf",
+          "*.tif", "*.tiff", "*.zarr", "*.npy", "*.png",
+          "*.czi", "*.nd2", "*.lif", "*.lsm", "*.stk", "*.nd", "*.dv", "*.r3d", "*.mrc",
+          "*.oib", "*.oif", "*.oir", "*.ims", "*.ics",
+        ]
   writers:
-    - command: napari-deconvolve.write_fits
-      display_name: FITS
-      layer_types: ["image"]
-      filename_extensions: [".fits", ".fit", ".fts", ".fits.gz"]
-    - command: napari-deconvolve.write_tiff
-      display_name: OME-TIFF
-      layer_types: ["image"]
-      filename_extensions: [".ome.tif", ".ome.tiff", ".tif", ".tiff"]
+    - command: napari-deconvolve.write
+      display_name: FITS, OME-TIFF or OME-Zarr
+      layer_types: ["image+"]
+      filename_extensions:
+        [".ome.tif", ".fits", ".ome.zarr", ".ome.tiff", ".tif", ".tiff", ".fit", ".fts", ".fits.gz", ".zarr"]
   sample_data:
     - command: napari-deconvolve.three_stars
       key: three_stars

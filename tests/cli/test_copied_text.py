@@ -14,6 +14,7 @@ from napari_deconvolve.io.tables import history_csv
 NAME = '-it\'s "a" $(name) `x`; \\ é\n#'
 DATA = np.random.default_rng(0).poisson(50, (5, 2, 12, 14)).astype("f4")
 PSF = np.outer([1, 3, 1], [1, 4, 2]).astype("f4")
+GAUSSIAN = nd.psf.model("gaussian", fwhm=(2, 3), as_released=True)
 TUNED = nd.Settings(method="sgp", penalty="tikhonov", beta=1e-6 / 3, iterations=3, offset=-1e-3)
 
 
@@ -55,9 +56,9 @@ def test_a_copied_command_gives_the_layers_pixels(cli):
 
 
 def test_a_command_says_where_its_arrays_must_come_from():
-    sources = {"image": Source(path="it's $a.fits"), "psf": Source(flags=("--fwhm", "2,3"))}
+    sources = {"image": Source(path="it's $a.fits"), "psf": Source(model=GAUSSIAN)}
     command = as_command(nd.Settings(mask=DATA > 60), **sources, windows=True)
-    assert "it''s $a.fits' --fwhm '2,3' --recipe 'recipe.json'" in command.text
+    assert "it''s $a.fits' --psf-model gaussian --fwhm '2,3' --recipe 'recipe.json'" in command.text
     assert "save the recipe" in command.notes[0]
 
 

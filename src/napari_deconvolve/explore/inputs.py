@@ -1,6 +1,7 @@
 """What the form says: an image, its PSF, the settings, and which part to run."""
 
 import dataclasses
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,8 @@ from ..choices import ACCELERATIONS, METHODS, PENALTIES
 from ..data.layout import Frame, Layout, Region
 from ..data.observation import CAMERA_KEYS, Observation
 from ..engine import Job, JobCache, Plan, resolve
+from ..errors import Cancelled
+from ..psf.prepare import PreparedPsf
 from ..results import Result
 from ..settings import Settings
 
@@ -17,7 +20,16 @@ PREVIEW_EDGES = {1: 4096, 2: 256, 3: 128}
 PREVIEW_PLANES = 48
 _LONGEST_LABEL = 24
 # The settings that the fit or the preparation of a PSF can depend on.
-_PSF_FIELDS = ("psf_origin", "spacing", "psf_spacing", "axes", "mask", "background", *CAMERA_KEYS)
+_PSF_FIELDS = (
+    "psf_origin",
+    "spacing",
+    "psf_spacing",
+    "axes",
+    "mask",
+    "background",
+    "find_defects",
+    *CAMERA_KEYS,
+)
 _NO_MATTER = dict.fromkeys(("position", "layers", "psf_layers"))
 
 
@@ -33,6 +45,8 @@ class Inputs:
         The pixel in the middle of the view, on every axis.
     part
         A slice for every axis: what the result covers.
+    together
+        An axis whose entries are all on show at once, such as channels in their own layers.
     options
         Further keywords of `Job`.
     layers, psf_layers
@@ -47,6 +61,7 @@ class Inputs:
     part: Region
     masks: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     planes: bool = False
+    together: int | None = None
     is_preview: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     layers: Any = None
@@ -85,7 +100,9 @@ class Inputs:
                 size = min(PREVIEW_PLANES if is_depth else edges[len(layout.blurred)], length)
                 start = min(max(self.position[axis] - size // 2, 0), length - size)
                 part[axis] = slice(start, start + size)
-            elif axis in layout.blurred or (channels and layout.axes[axis] == "S"):
+            elif axis in layout.blurred or (
+                channels and (layout.axes[axis] == "S" or axis == self.together)
+            ):
                 part[axis] = slice(0, length)
         return self.replace(part=tuple(part))
 
@@ -107,29 +124,65 @@ class Workspace:
     """Makes plans and jobs, and keeps the PSF that was fitted last and the engine's cache."""
 
     def __init__(self) -> None:
+        self._fitting = threading.Lock()
         self.clear()
 
     def clear(self) -> None:
         self._cache = JobCache()
         self._last: tuple[Hashable, Plan | None, Any] = (None, None, None)
 
+    def last_plan(self, inputs: Inputs) -> Plan | None:
+        """Return a plan that has the PSFs of these inputs, if it is at hand."""
+        known, plan, _ = self._last
+        return plan if known == fingerprint(_deciding(inputs)) else None
+
+    def has_psf(self, inputs: Inputs) -> bool:
+        return _is_prepared(inputs.psf) or self.last_plan(inputs) is not None
+
+    @staticmethod
+    def same_psf(first: Inputs, second: Inputs | None) -> bool:
+        return second is not None and fingerprint(_deciding(first)) == fingerprint(
+            _deciding(second)
+        )
+
     def plan(self, inputs: Inputs, cancel: Any) -> Plan:
-        settings, (known, last, _) = inputs.full_settings(), self._last
-        fields = [getattr(settings, name) for name in _PSF_FIELDS]
-        key = fingerprint(deciding := (inputs.image, inputs.psf, inputs.planes, fields))
-        if last is None or key != known:
-            plan = resolve(inputs.image, inputs.psf, settings, planes=inputs.planes, cancel=cancel)
-            # The arrays stay alive with the entry, so that no other can take their identity.
-            self._last = (key, plan, deciding)
-            return plan
+        """Resolve the inputs. If another thread is fitting a PSF, wait: it may be this one."""
+        settings = inputs.full_settings()
+        if _is_prepared(inputs.psf):
+            return resolve(inputs.image, inputs.psf, settings)
+        while not self._fitting.acquire(timeout=0.02):
+            if cancel.is_set():
+                raise Cancelled
+        try:
+            (known, last, _), key = self._last, fingerprint(deciding := _deciding(inputs))
+            if last is None or key != known:
+                plan = resolve(
+                    inputs.image, inputs.psf, settings, planes=inputs.planes, cancel=cancel
+                )
+                # The arrays stay alive with the entry, so that no other can take their identity.
+                self._last = (key, plan, deciding)
+                return plan
+        finally:
+            self._fitting.release()
         plan = resolve(inputs.image, last.psfs, settings)
         notes = (*plan.notes, *(note for note in last.notes if note.code.startswith("psf-")))
-        plan = dataclasses.replace(plan, notes=notes)
-        return plan.with_settings(psf_spacing=last.settings.psf_spacing)
+        plan = dataclasses.replace(plan, notes=tuple(dict.fromkeys(notes)))
+        spacing = last.settings.psf_spacing
+        return plan.with_settings(psf_spacing=spacing) if spacing else plan
 
     def job(self, inputs: Inputs, cancel: Any) -> Job:
         plan, part = self.plan(inputs, cancel), None if inputs.is_whole else inputs.part
         return Job(plan, part=part, live=True, cancel=cancel, cache=self._cache, **inputs.options)
+
+
+def _is_prepared(psf: Any) -> bool:
+    return all(isinstance(one, PreparedPsf) for one in (psf if type(psf) is list else [psf]))
+
+
+def _deciding(inputs: Inputs) -> tuple[Any, ...]:
+    """All that the PSFs of a plan depend on."""
+    stated = inputs.settings.stated() | dict(inputs.masks)
+    return inputs.image, inputs.psf, inputs.planes, [stated.get(name) for name in _PSF_FIELDS]
 
 
 def fingerprint(value: Any) -> Hashable:
@@ -161,4 +214,8 @@ def run_name(settings: Settings) -> str:
     if settings.penalty:
         beta = "" if isinstance(settings.beta, str) else f" β={settings.beta:g}"
         parts.append(brief(PENALTIES[settings.penalty].label) + beta)
+    if settings.smoothness is not None:
+        parts.append(f"smoothness {settings.smoothness:g}")
+    if settings.source_width is not None:
+        parts.append(f"sources {settings.source_width:g} px")
     return ", ".join(parts)

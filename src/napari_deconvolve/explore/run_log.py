@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class RunLog:
         For such a run, where it branched off, in words.
     result
         The outcome without its image, once there is one.
+    check
+        The result's `inspection.Check` once it is made, or the error that prevented it.
     replayable
         False for a run in tiles, which would take too long to compute again at a click.
     """
@@ -32,8 +35,9 @@ class RunLog:
         self.snapshots = Snapshots()
         self.result: Result | None = None
         self.noise_matches = True
-        self.searching = False
+        self.searching = self.stopped = False
         self.replayable = True
+        self.check: Any = None
         self.tile: tuple[int, ...] | None = None
         self._columns: dict[str, list[float]] = {"iteration": []}
 
@@ -90,6 +94,7 @@ class RunLog:
             stop_reason=f"Went back to iteration {iteration:,}.",
             history={name: values[:iteration] for name, values in self.result.history.items()},
             settings=inputs.settings,
+            sources={},  # They are those of the last iteration.
         )
         return short
 
@@ -102,6 +107,11 @@ class RunLog:
         other = RunLog(f"{self.name} at β = {beta:.3g}", inputs)
         other.asked, other.moment = self.asked, f"at β = {beta:.3g}"
         return other
+
+    @property
+    def is_as_asked(self) -> bool:
+        """Whether the run went to the end that the form's settings give it, and no further."""
+        return self.inputs is self.asked and not self.stopped
 
     @property
     def chosen_iteration(self) -> int | None:

@@ -7,24 +7,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.arrays import is_lazy
 from ..engine import Finished, Iterated, Status
 from ..results import Result
-from .contrast import Limits, value_range
+from ..settings import Settings
+from .contrast import Limits, union, value_range
 from .inputs import Inputs, Workspace
+from .meter import Meter
 from .run_log import RunLog
+
+FITTING = "Finding the PSF"
+# Up to this size, the unfinished parts of a result show the image as it was.
+_MOST_BACKDROP_PIXELS = 2**26
 
 
 class Picture(NamedTuple):
-    """Something to draw. Without `image`, only the curves and the progress have moved."""
+    """Something to draw. Without `image`, only the curves and the progress have moved.
+
+    `limits` has an entry for each channel so far. `removed` is the offset and background that
+    the image lacks, if that is known.
+    """
 
     image: Any = None
-    limits: Limits | None = None
+    limits: dict[int, Limits] | None = None
+    removed: float | None = None
 
 
 class Outcome(NamedTuple):
     result: Result
     picture: Picture
     stopped: bool
+    complete: bool
 
 
 class _Relay:
@@ -44,24 +57,22 @@ class Session:
 
     Attributes
     ----------
-    status, fraction
-        How far it is, in words and from 0 to 1 (None if that is not known).
+    meter
+        How far it is.
     iteration
         The last iteration of the solve that gives the result.
     """
 
     def __init__(self, log: RunLog, workspace: Workspace) -> None:
         self.log, self._workspace = log, workspace
-        self.status = "Preparing…"
-        self.fraction: float | None = None
+        self.meter = Meter()
         self.iteration = 0
         self.job: Any = None
         self._cancel = _Relay()
         self._repeating: Inputs | None = None  # with the automatic choices filled in
-        self._limits: Limits | None = None
-        self._pieces = (0, 1)
-        self._seconds = 0.0  # of work, without pauses
-        self._first_piece_at: float | None = None
+        self._limits: dict[int, Limits] = {}
+        self._removed: float | None = None
+        self._backdrop: np.ndarray | None = None
 
     @property
     def can_continue(self) -> bool:
@@ -87,15 +98,18 @@ class Session:
             settings = inputs.settings.replace(iterations=until, stop=None)
             self.log.inputs = inputs.replace(settings=settings)
             if not (self.can_continue and 0 < self.iteration <= until):
-                self.job, self.iteration, self._limits = None, 0, None
+                self.job, self.iteration, self._limits = None, 0, {}
         if self.job is None:
+            self.meter = Meter("Preparing" if self._workspace.has_psf(self.log.inputs) else FITTING)
             self.job = self._workspace.job(self.log.inputs, self._cancel)
-            self._pieces = (0, self.job.tiling.pieces)
+            self._removed = removed(self.job.plan.settings)
         elif until is not None:
             self.job.extend(until - self.iteration)
-        since = time.perf_counter()
+        self.meter = Meter("Measuring the noise", self.job.tiling.pieces)
+        seconds, since = 0.0, time.perf_counter()  # of work, without pauses
         for event in self.job if until != self.iteration else ():
-            self._seconds += time.perf_counter() - since
+            seconds += time.perf_counter() - since
+            self.meter.note(event, seconds)
             kept = self._note(event)
             if not wanted():
                 yield None
@@ -106,35 +120,34 @@ class Session:
             since = time.perf_counter()
         result = self.job.result()
         self.log.finish(result, single=self.job.single)
+        self.log.stopped = cancel.is_set()
         if self.iteration:
             self._repeating = self.log.inputs.repeating(result)
         if self.job.tiling.tiled:
             self.log.replayable, self.log.tile = False, self.job.tiling.tile
-        limits = self._limits
-        if limits is None:
-            limits = (
-                value_range(result.image) if isinstance(result.image, np.ndarray) else (0, 1, 1)
-            )
-        return Outcome(result, Picture(result.image, limits), cancel.is_set())
+        limits, self._backdrop = self._limits, None
+        if not limits and isinstance(result.image, np.ndarray):
+            limits = {0: value_range(result.image)}
+        level = removed(result.settings)
+        picture = Picture(result.image, limits, self._removed if level is None else level)
+        return Outcome(result, picture, cancel.is_set(), self.job.single or self.job.complete)
 
     def _note(self, event: Any) -> np.ndarray | None:
-        """Bring log and status up to date; return the estimate if it was kept."""
-        if isinstance(event, Status):
-            self.status, self.fraction = f"{event.text.rstrip('.')}…", None
-            self._first_piece_at = self._seconds
+        """Bring the log up to date; return the estimate if it was kept."""
+        log, layout = self.log, self.log.inputs.layout
+        if isinstance(event, Finished) and not self.job.single:
+            if not layout.is_alpha(event.frame) and np.ptp(event.image):
+                self._limits = self._limits_with(event, event.image)
+            if (backdrop := self._canvas()) is not self.job.image:
+                backdrop[event.index] = event.image
+        if not isinstance(event, Iterated):
             return None
-        if isinstance(event, Finished):
-            if not self.job.single:
-                self._pieces = (event.done, event.total)
-                if not self.log.inputs.layout.is_alpha(event.frame) and np.ptp(event.image):
-                    self._limits = _union(self._limits, value_range(event.image))
-                self._describe(None)
-            return None
-        progress, log = event.progress, self.log
+        progress = event.progress
         log.note(progress.iteration, progress.metrics)
         log.searching = progress.phase == "search"
         log.trials, log.noise_matches = event.run.trials, event.run.noise_matches
-        self._describe(event)
+        if progress.iteration == 1:
+            self._removed = removed(event.run.settings)
         if progress.phase != "solve" or not self.job.single:
             return None
         self.iteration = progress.iteration
@@ -149,58 +162,36 @@ class Session:
             return Picture()
         if self.job.single:
             image = event.image if isinstance(event, Finished) else kept
-            return framed(self.log, event.image() if image is None else image)
-        output = self.job.image
-        if output is None:
+            return framed(self.log, event.image() if image is None else image, self._removed)
+        canvas = self._canvas()
+        if isinstance(event, Finished) or canvas is None:
+            return Picture(canvas, self._limits, self._removed)
+        if not isinstance(canvas, np.ndarray):
             return Picture()
-        if isinstance(event, Iterated):
-            if not isinstance(output, np.ndarray):
-                return Picture()
-            output[event.index] = image = event.image()
-            return Picture(output, _union(self._limits, value_range(image)))
-        return Picture(output, self._limits or value_range(event.image))
+        canvas[event.index] = image = event.image()
+        return Picture(canvas, self._limits_with(event, image), self._removed)
 
-    def _describe(self, event: Iterated | None) -> None:
-        done, total = self._pieces
-        words, within, left = [], None, None
-        if total > 1 and not (event and event.pilot):
-            words.append(f"{done:,} of {total:,} parts done")
-        if event is not None:
-            progress = event.progress
-            if event.pilot or progress.phase == "search":
-                trying = "" if progress.beta is None else f" at β = {progress.beta:.3g}"
-                words.append(f"searching{trying}")
-            words.append(f"iteration {progress.iteration:,}")
-            if progress.expected and progress.phase == "solve":
-                words[-1] += f" of {progress.expected:,}"
-                within = progress.iteration / progress.expected
-                left = progress.metrics["seconds"] * (1 - within) / within
-        self.fraction = within
-        if event is not None and event.pilot:
-            self.fraction, left, self._first_piece_at = None, None, self._seconds
-        elif total > 1:
-            self.fraction = share = min((done + (within or 0)) / total, 1)
-            spent = self._seconds - (self._first_piece_at or 0)
-            left = spent * (1 - share) / share if share else None
-        words.append(
-            f"{duration(self._seconds)} so far" if left is None else f"{duration(left)} left"
-        )
-        sentence = ", ".join(words)
-        self.status = f"{sentence[0].upper()}{sentence[1:]}."
+    def _canvas(self) -> Any:
+        """The finished pieces, on the input if that is at hand and else on zeros."""
+        inputs = self.log.inputs
+        at_hand = all(isinstance(a, np.ndarray) for a in (inputs.image.data, self.job.image))
+        if self._backdrop is None and at_hand and self.job.image.size <= _MOST_BACKDROP_PIXELS:
+            self._backdrop = inputs.image.data[inputs.part].astype(self.job.image.dtype)
+        return self.job.image if self._backdrop is None else self._backdrop
+
+    def _limits_with(self, event: Any, image: np.ndarray) -> dict[int, Limits]:
+        channel = self.log.inputs.layout.channel(event.frame)
+        return self._limits | {channel: union(self._limits.get(channel), value_range(image))}
 
 
-def framed(log: RunLog, image: np.ndarray) -> Picture:
-    """Return one frame's estimate with all the axes of the log's image."""
-    return Picture(image.reshape(log.inputs.shape), value_range(image))
+def framed(log: RunLog, image: np.ndarray, level: float | None) -> Picture:
+    """Return one frame's estimate with all the axes of the run's image."""
+    return Picture(image.reshape(log.inputs.shape), {0: value_range(image)}, level)
 
 
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
-
-
-def _union(first: Limits | None, second: Limits) -> Limits:
-    if first is None:
-        return second
-    return min(first[0], second[0]), max(first[1], second[1]), max(first[2], second[2])
+def removed(settings: Settings) -> float | None:
+    """Return the level that these settings take out of an image, if it is known by now."""
+    levels = (settings.offset, settings.background)
+    if any(isinstance(level, str) or (is_lazy(level) and np.ndim(level)) for level in levels):
+        return None
+    return sum(float(np.nanmean(level)) for level in levels)

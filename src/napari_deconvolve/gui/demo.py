@@ -15,7 +15,6 @@ def start_demo(viewer: Any) -> Any:
     """Open a sample and the dock in ``viewer``, and press Run in a moment. Returns the dock."""
     viewer.open_sample("napari-deconvolve", "cell")
     dock = open_dock(viewer, DeconvolveDock, "Deconvolve")
-    dock.plots.show()
     QTimer.singleShot(DELAY_MILLISECONDS // 4, viewer.reset_view)
     QTimer.singleShot(DELAY_MILLISECONDS, dock.controls.run.native.click)
     return dock

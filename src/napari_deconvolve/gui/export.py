@@ -1,72 +1,69 @@
-"""Taking a run away: as a recipe, as code, as a table or as a picture."""
+"""Taking a run away: as a file, a recipe, code, a table or a picture."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info, show_warning
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_deconvolve.errors import InputError
-from napari_deconvolve.gui.fields import Fold, column, on_click, row
-from napari_deconvolve.gui.form.form import Form
-from napari_deconvolve.gui.layer_image import LayerImage
-from napari_deconvolve.gui.runner import Runner
-from napari_deconvolve.io.atomic import atomic_path
-from napari_deconvolve.io.recipe import load_recipe, save_recipe, settings_of
-from napari_deconvolve.io.snippets import Source, as_command, as_python
-from napari_deconvolve.io.tables import history_csv
-from napari_deconvolve.settings import ARRAY_FIELDS, Settings
+from ..errors import InputError
+from ..io.atomic import atomic_path
+from ..io.formats import format_of, stem
+from ..io.recipe import load_recipe, save_recipe, settings_of
+from ..io.tables import history_csv, sources_csv
+from ..settings import Settings
+from .copying import Copy
+from .fields import Fold, column, emphasise, on_click, row
+from .files import save, usual_path
+from .form.form import Form
+from .layer_image import LayerImage
+from .outputs import Output
+from .report import Report
+from .runner import Runner
 
-
-def _source(layer: Any, index: tuple[slice, ...] = ()) -> Source:
-    code = f"viewer.layers[{layer.name!r}].data{'[0]' * layer.multiscale}"
-    order = np.argsort(LayerImage.of(layer).order).tolist()
-    code += "" if order == sorted(order) else f".transpose({order})"
-    path, part = layer.metadata.get("path"), layer.metadata.get("part") or None
-    return Source(path=path, part=part, layer=layer.name, code=code, index=index)
-
-
-def _gaussian(psf: Any) -> Source:
-    widths = psf.parameters["fwhm"]
-    flags = ("--psf-model", "gaussian", "--fwhm", ",".join(map(repr, widths)))
-    return Source(code=f"nd.psf.gaussian(fwhm={widths!r})", flags=flags)
+_FILE_TYPES = {"TIFF": "OME-TIFF (*.ome.tif *.tif)", "FITS": "FITS (*.fits *.fits.gz)"}
+_FILE_TYPES["Zarr"] = "OME-Zarr (*.zarr)"
 
 
 class Export:
-    def __init__(self, viewer: Any, form: Form, runner: Runner) -> None:
-        self._viewer, self._form, self._runner = viewer, form, runner
-        self.buttons: dict[str, PushButton] = {}
+    def __init__(self, viewer: Any, form: Form, runner: Runner, report: Report) -> None:
+        self._viewer, self._form, self._runner, self._report = viewer, form, runner, report
+        self._folder: Path | None = None  # where the last result went, if not beside its source
+        self.save = emphasise(PushButton(text="Save result…"))
+        self.save.tooltip = "Save it with its coordinates, its settings and its PSF."
+        on_click(self.save, self._save_result)
         actions: dict[str, tuple[Callable[[], None], str]] = {
             "Save recipe…": (self._save_recipe, "Save the settings above, for other images."),
             "Load recipe…": (self._load_recipe, "Take the settings of a recipe or a saved result."),
             "Copy as Python": (self._copy_python, "Copy code that repeats the selected run."),
-            "Copy as command": (
-                self._copy_command,
-                "Copy a command that repeats the selected run.",
-            ),
+            "Copy as command": (self._copy_command, "Copy a command that repeats that run."),
             "Save curves…": (self._save_curves, "Save the curves on show as CSV."),
             "Save plot…": (self._save_plot, "Save the plot dock as a picture."),
+            "Save sources…": (self._save_sources, "Save the stars' or spots' table as CSV."),
+            "Use its settings": (self._restore, "Fill in the settings of the selected result."),
         }
+        self.buttons: dict[str, PushButton] = {}
         for text, (action, tooltip) in actions.items():
             self.buttons[text] = PushButton(text=text, tooltip=tooltip)
             on_click(self.buttons[text], action)
         buttons = list(self.buttons.values())
-        rows = [row(*buttons[start : start + 2]) for start in range(0, len(buttons), 2)]
+        rows = [row(*buttons[at : at + 2], stretch=(1, 1)) for at in range(0, len(buttons), 2)]
         self.fold = Fold("Recipe and export", column(*rows, labels=False))
-        self.restore = PushButton(
-            text="Use the selected result's settings",
-            tooltip="Fill in the settings that repeat the selected layer.",
-            visible=False,
-        )
-        on_click(self.restore, self._restore)
         runner.changed.connect(self._offer)
+        form.changed.connect(self._offer)
         viewer.layers.selection.events.active.connect(self._selected)
+        self._offer()
 
     def release(self) -> None:
         self._viewer.layers.selection.events.active.disconnect(self._selected)
+
+    @property
+    def _result(self) -> Output | None:
+        output = self._report.output
+        is_result = output is not None and output.log is not None and not output.is_passing
+        return output if is_result and self._runner.activity == "idle" else None
 
     def _active_recipe(self) -> dict[str, Any] | None:
         layer = self._viewer.layers.selection.active
@@ -74,36 +71,45 @@ class Export:
         return recipe if isinstance(recipe, dict) and "settings" in recipe else None
 
     def _offer(self) -> None:
-        self.restore.visible = self._active_recipe() is not None
+        result = self._result
+        self.save.enabled = result is not None
+        self.buttons["Save sources…"].enabled = bool(result and "sources" in result.layer.metadata)
+        self.buttons["Use its settings"].enabled = self._active_recipe() is not None
 
     def _selected(self, event: Any) -> None:
         self._offer()
         for output in self._runner.outputs:
-            if output.layer is event.value and output.log in self._runner.plots.logs():
+            if event.value in output.layers and output.log in self._runner.plots.logs():
                 self._runner.plots.dock.select(output.log)
 
-    def _restore(self) -> None:
-        self._take(settings_of(self._active_recipe()))
-
-    def _take(self, settings: Settings) -> None:
-        for note in self._form.restore(settings):
-            show_warning(note)
-
-    def _ask(self, title: str, name: str, kinds: str) -> Path | None:
+    def _ask(self, title: str, name: str | Path, kinds: str) -> Path | None:
         """Qt's dialog asks before a file is replaced, so the name must stay as it was given."""
-        path, _ = QFileDialog.getSaveFileName(self.fold.native, title, name, kinds)
+        path, _ = QFileDialog.getSaveFileName(self.fold.native, title, str(name), kinds)
         return Path(path) if path else None
 
-    def _save_recipe(self) -> None:
-        settings = self._form.recipe()
-        if path := self._ask("Save the recipe", "recipe.json", "Recipe (*.json)"):
-            save_recipe(path, settings, overwrite=True)
+    def _usual_path(self, layers: LayerImage) -> Path:
+        path = usual_path(layers.observation(), layers.name.removesuffix(" deconvolved"))
+        return path if self._folder is None else self._folder / path.name
 
-    def _load_recipe(self) -> None:
-        kinds = "Recipe or result (*.json *.fits *.tif *.tiff);;All files (*)"
-        path, _ = QFileDialog.getOpenFileName(self.fold.native, "Load a recipe", "", kinds)
-        if path:
-            self._take(load_recipe(path))
+    def _save_result(self) -> None:
+        if (result := self._result) is None:
+            return
+        layers = LayerImage.of(result.layer, self._viewer.layers)
+        image, usual = layers.observation(), self._usual_path(layers)
+        kinds = sorted(_FILE_TYPES, key=lambda kind: kind != format_of(usual))
+        if path := self._ask("Save the result", usual, ";;".join(map(_FILE_TYPES.get, kinds))):
+            self._folder = self._folder if path.parent == usual.parent else path.parent
+            self._runner.task(
+                f"Saving {path.name}…",
+                lambda _: save(path, [image]),
+                lambda saved: f"Saved {saved.name} in {saved.absolute().parent}.",
+            )
+
+    def _save_sources(self) -> None:
+        if (result := self._result) is not None:
+            usual = self._usual_path(LayerImage.of(result.layer, self._viewer.layers))
+            name = usual.with_name(f"{stem(usual).removesuffix('_deconvolved')}_sources.csv")
+            self._save_table("sources", name, sources_csv(result.layer.metadata["sources"]))
 
     def _save_curves(self) -> None:
         runs: dict[str, Any] = {}
@@ -112,9 +118,12 @@ class Export:
             while name in runs:
                 name += "'"
             runs[name] = log.history()
-        if path := self._ask("Save the curves", "curves.csv", "Table (*.csv)"):
+        self._save_table("curves", "curves.csv", history_csv(runs))
+
+    def _save_table(self, what: str, name: str | Path, text: str) -> None:
+        if path := self._ask(f"Save the {what}", name, "Table (*.csv)"):
             with atomic_path(path, overwrite=True) as temporary:
-                temporary.write_text(history_csv(runs), encoding="utf-8")
+                temporary.write_text(text, encoding="utf-8")
 
     def _save_plot(self) -> None:
         picture = self._plots().grab()
@@ -129,53 +138,38 @@ class Export:
             raise InputError("There are no curves yet. Press Run first.")
         return self._runner.plots.show()
 
-    def _selected_run(self) -> tuple[Settings, dict[str, Any], Any, tuple[int, ...] | None]:
-        """Return the selected run's settings, sources, layer and tile; or else the form's."""
+    def _save_recipe(self) -> None:
+        settings = self._form.recipe()
+        if path := self._ask("Save the recipe", "recipe.json", "Recipe (*.json)"):
+            save_recipe(path, settings, overwrite=True)
+
+    def _load_recipe(self) -> None:
+        kinds = "Recipe or result (*.json *.fits *.tif *.tiff);;All files (*)"
+        path, _ = QFileDialog.getOpenFileName(self.fold.native, "Load a recipe", "", kinds)
+        if path:
+            self._take(load_recipe(path))
+
+    def _restore(self) -> None:
+        self._take(settings_of(self._active_recipe()))
+
+    def _take(self, settings: Settings) -> None:
+        for note in self._form.restore(settings):
+            show_warning(note)
+
+    def _copy(self) -> Copy:
+        """The selected run; or else what the form says."""
         dock = self._runner.plots.dock
         log = dock and dock.selected
-        layer = tile = None
         if log is None or log.result is None or log.inputs.is_preview:
-            inputs = asked = self._form.inputs()
-            settings = inputs.full_settings()
-        else:
-            inputs, asked, settings, tile = log.inputs, log.asked, log.result.settings, log.tile
-            layer = next((out.layer for out in self._runner.outputs if out.log is log), None)
-        if "min-error" not in (settings.stop, settings.beta):
-            settings = settings.replace(truth=None)
-        for name in ARRAY_FIELDS:
-            if np.ndim(array := getattr(settings, name)) and not inputs.is_whole:
-                axes = zip(array.shape, inputs.layout.axes_of(array, name), strict=True)
-                index = tuple(inputs.part[axis] if n > 1 else slice(None) for n, axis in axes)
-                settings = settings.replace(**{name: array[index]})
-        given = asked.psf if isinstance(asked.psf, list) else [asked.psf]
-        psfs = [
-            _source(one) if one else _gaussian(psf)
-            for one, psf in zip(asked.psf_layers, given, strict=True)
-        ]
-        image = _source(inputs.layers.layer, () if inputs.is_whole else inputs.part)
-        return settings, {"image": image, "psf": psfs if len(psfs) > 1 else psfs[0]}, layer, tile
+            return Copy(self._form.inputs())
+        layer = next((one.layer for one in self._runner.outputs if one.log is log), None)
+        return Copy(log.asked.replace(part=log.inputs.part), log, layer)
 
     def _copy_python(self) -> None:
-        settings, sources, layer, tile = self._selected_run()
-        try:
-            code = as_python(settings, **sources)
-        except InputError:  # arrays too large for text can be had from the result's layer
-            if layer is None:
-                raise
-            names = [name for name in ARRAY_FIELDS if hasattr(getattr(settings, name), "shape")]
-            arrays = {name: Source.in_recipe(layer.name, name) for name in names}
-            code = as_python(settings, **sources, arrays=arrays)
-        if tile is not None:
-            code = code.removesuffix(")\n") + f"    tile={tuple(map(int, tile))},\n)\n"
-        QApplication.clipboard().setText(code)
-        show_info("Copied. Paste it into napari's console or a script.")
+        QApplication.clipboard().setText(self._copy().python())
+        show_info("Copied. Paste it into napari's console.")
 
     def _copy_command(self) -> None:
-        settings, sources, _, tile = self._selected_run()
-        command = as_command(settings, **sources)
-        notes = list(command.notes)
-        if sources["image"].index:
-            notes.append("The command runs every frame of the file, not only the one shown.")
-        text = command.text if tile is None else f"{command.text} --tile {max(tile)}"
-        QApplication.clipboard().setText(text)
-        show_info(" ".join(["Copied.", *notes]))
+        command = self._copy().command()
+        QApplication.clipboard().setText(command.text)
+        show_info(" ".join(["Copied.", *command.notes]))

@@ -3,17 +3,23 @@
 import html
 import math
 import re
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, Label, LineEdit, PushButton, Widget
-from qtpy.QtCore import QEvent, QLocale, QObject, Qt
+from qtpy.QtCore import QEvent, QLocale, QObject, QRect, Qt
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.gui.worker import report
 
+ACCENT = "#2b7fd4"
+# These suit both of napari's themes.
+TINT, QUIET = "rgba(128, 128, 128, 28)", "#868e96"
+
 _DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_LONGEST_CAPTION = 500
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -113,6 +119,86 @@ class Message(Label):
         self.native.setHidden(not text)
 
 
+class Caption(Message):
+    """Text of at most so many lines, which with `fixed` always takes their room.
+
+    What does not fit is cut off, and shown as the tooltip. ``value`` is the whole text.
+    """
+
+    def __init__(self, *, lines: int, quiet: bool = False, fixed: bool = True) -> None:
+        self._whole, self._lines, self._fixed = "", lines, fixed
+        super().__init__()
+        self.native.setAlignment(
+            Qt.AlignmentFlag.AlignTop if lines > 1 else Qt.AlignmentFlag.AlignVCenter
+        )
+        self.native.setStyleSheet(f"QLabel {{color: {QUIET}}}" if quiet else "")
+        self.native.installEventFilter(_Refitter(self))
+
+    @property
+    def value(self) -> str:
+        return self._whole
+
+    @value.setter
+    def value(self, text: str) -> None:
+        self.say(text)
+
+    def say(self, text: str) -> None:
+        self._whole, label = str(text), self.native
+        metrics, room = label.fontMetrics(), QRect(0, 0, max(label.width() - 4, 20), 0)
+        height = self._lines * metrics.lineSpacing() + 2
+
+        def fits(shown: str) -> bool:
+            box = metrics.boundingRect(room, Qt.TextFlag.TextWordWrap, shown)
+            return box.height() <= height
+
+        words = self._whole[:_LONGEST_CAPTION].split(" ")
+        cuts = (" ".join(words[:count]).rstrip(",.;:") + "…" for count in range(len(words), 0, -1))
+        shown = self._whole if fits(self._whole) else next(filter(fits, cuts), words[0])
+        label.setText(shown)
+        label.setToolTip("" if shown == self._whole else as_text(self._whole))
+        if self._fixed:
+            label.setFixedHeight(height)
+
+
+class _Refitter(QObject):
+    def __init__(self, caption: Caption) -> None:
+        super().__init__(caption.native)
+        self._caption = weakref.ref(caption)
+
+    def eventFilter(self, label: QWidget, event: QEvent) -> bool:
+        caption = self._caption() if hasattr(self, "_caption") else None
+        if caption is not None and event.type() in (QEvent.Type.Resize, QEvent.Type.FontChange):
+            caption.say(caption.value)
+        return False
+
+
+def emphasise(button: PushButton) -> PushButton:
+    """Mark the button that is the next step."""
+    button.native.setStyleSheet(
+        f"QPushButton:enabled {{background: {ACCENT}; color: white; font-weight: bold}}"
+        "QPushButton:enabled:hover {background: #3d90e3}"
+    )
+    return button
+
+
+def link(text: str, tooltip: str) -> PushButton:
+    button = PushButton(text=text, tooltip=tooltip)
+    button.native.setCursor(Qt.CursorShape.PointingHandCursor)
+    button.native.setStyleSheet(
+        f"QPushButton {{background: transparent; color: {ACCENT}; padding: 0 2px}}"
+    )
+    return button
+
+
+def tint(box: Container) -> Container:
+    """Set a group of controls apart, by a line down its side."""
+    box.native.setObjectName("apart")
+    box.native.setAttribute(Qt.WidgetAttribute.WA_StyledBackground)
+    box.native.setStyleSheet(f"#apart {{border-left: 2px solid {ACCENT}}}")
+    box.margins = (8, 0, 0, 2)
+    return box
+
+
 def reported(action: Callable[..., None]) -> Callable[..., None]:
     """Wrap an action of the user's, so that bad input ends in a notification."""
 
@@ -129,11 +215,15 @@ def on_click(button: PushButton, action: Callable[[], None]) -> None:
     button.clicked.connect(reported(action), max_args=0)
 
 
-def row(*widgets: Widget, **options: Any) -> Container:
-    """Put widgets side by side, without labels or margins."""
+def row(*widgets: Widget, stretch: Sequence[int] = (), **options: Any) -> Container:
+    """Put widgets side by side, without labels or margins; `stretch` shares out the width."""
     box = Container(widgets=widgets, layout="horizontal", labels=False, **options)
     box.margins = (0, 0, 0, 0)
     box.native.layout().setSpacing(4)
+    for place, (widget, share) in enumerate(zip(widgets, stretch, strict=False)):
+        box.native.layout().setStretch(place, share)
+        if share and isinstance(widget, PushButton):  # or its text would move its neighbours
+            widget.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     return box
 
 
@@ -147,7 +237,7 @@ class _LabelAligner(QObject):
             labels = [
                 line.layout().itemAt(0).widget()
                 for line in lines
-                if line is not None and line.layout() is not None
+                if line is not None and line.layout() is not None and not line.isHidden()
             ]
             widths = [label.fontMetrics().horizontalAdvance(label.text()) for label in labels]
             for label in labels:
@@ -172,8 +262,7 @@ class Fold(Container):
         self._title, self.body = title, body
         self._heading = PushButton(gui_only=True)
         self._heading.native.setStyleSheet(
-            "QPushButton {text-align: left; background: transparent; font-weight: bold;"
-            " padding: 2px 0px}"
+            "QPushButton {text-align: left; background: transparent; padding: 1px 0px}"
         )
         super().__init__(widgets=[self._heading, body], labels=False, **options)
         self.margins = (0, 0, 0, 0)

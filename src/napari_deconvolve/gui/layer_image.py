@@ -1,70 +1,97 @@
 """Layers as observations, and back.
 
-An observation keeps its file's order of axes. Its layer is a view with the spatial axes last.
+An observation keeps its file's order of axes. Its layers are views of it with the spatial axes
+last, one for each channel.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..data.layout import Region, guess_axes
-from ..data.observation import SPATIAL, Observation, described, display_order, steps
+from ..data.observation import SPATIAL, Observation, Optics, described, steps
+from ..errors import InputError
+from .foreign import CHANNEL, GROUP, ORDER, VOXEL_SIZE, metadata_from_file
 
-LayerData = tuple[Any, dict[str, Any], str]
+Shown = tuple[Any, Mapping[str, Any]]  # a layer's data and state, as napari hands them to a writer
 
-# The metadata key that gives, for each axis of a layer, its place in the observation.
-ORDER = "axis_order"
-
-_views: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
+_OURS = ("axes", "pixel_size", ORDER, GROUP, CHANNEL, VOXEL_SIZE)
+_MAPS = ("mask", "variance", "flags")
+_joined: WeakKeyDictionary[Any, tuple[list[Any], Any]] = WeakKeyDictionary()
 
 
 class LayerImage:
-    """An image layer of any origin, at full resolution. Nothing here reads a lazy one.
+    """The layers that show one image, at full resolution. Nothing here reads a lazy one.
 
     Attributes
     ----------
+    layers, layer
+        One for each channel, or one for all; and the first of them.
     data
         The pixels, in the observation's order of axes.
     order
-        For each axis of the layer's data, its place in `data`.
+        For each axis of a layer's data, its place in `data`.
+    split
+        The axis of `data` that runs over the layers, or None.
     """
 
-    def __init__(self, data: Any, state: Mapping[str, Any], layer: Any = None) -> None:
-        self.layer, self._state = layer, state
-        shown = data[0] if state.get("multiscale") else data
-        self._metadata = dict(state.get("metadata") or {})
-        order = self._metadata.pop(ORDER, ())
-        natural = list(range(len(shown.shape)))
-        self.order = tuple(order if sorted(order) == natural else natural)
-        self.data = _transposed(shown, np.argsort(self.order))
+    def __init__(self, shown: Sequence[Shown], layers: Sequence[Any] = ()) -> None:
+        self.layers = tuple(layers)
+        self.layer: Any = layers[0] if layers else None
+        self._state = shown[0][1]
+        self._metadata = metadata = dict(self._state.get("metadata") or {})
+        arrays = [data[0] if state.get("multiscale") else data for data, state in shown]
+        ndim, order = len(arrays[0].shape), tuple(metadata.get(ORDER, ()))
+        spare = set(range(ndim + (CHANNEL in metadata))) - set(order)
+        fits = len(order) == ndim and len(spare) == (CHANNEL in metadata)
+        self.order = order if fits else tuple(range(ndim))
+        self.split = spare.pop() if fits and spare else None
+        self._channels = [(state.get("metadata") or {}).get(CHANNEL, 0) for _, state in shown]
+        # While the layers keep their arrays `data` stays one object, by which caches know it.
+        known, joined = _joined.get(self.layer, ([], None)) if layers else ([], None)
+        self.data: Any = joined
+        if list(map(id, known)) != list(map(id, arrays)):
+            self.data = self._join(arrays)
+            if layers and self.data is not arrays[0]:
+                _joined[self.layer] = (arrays, self.data)
 
     @classmethod
-    def of(cls, layer: Any) -> LayerImage:
-        """While the layer keeps its array, `data` stays one object, by which caches know it."""
-        data, state, _ = layer.as_layer_data_tuple()
-        image = cls(data, state, layer)
-        if layer not in _views or _views[layer][0] is not layer.data:
-            _views[layer] = (layer.data, image.data)
-        image.data = _views[layer][1]
-        return image
+    def of(cls, layer: Any, among: Iterable[Any] = (), channel: int | None = None) -> LayerImage:
+        """Return the image of a layer with its other channels, or with just one of them."""
+        among = list(among)
+        layers = channels_of(layer, among)
+        layers = layers if channel is None or channel >= len(layers) else [layers[channel]]
+        keys = ("scale", "units", "axis_labels", "rgb", "multiscale")
+        shown = [
+            (one.data, {key: getattr(one, key) for key in keys} | {"metadata": _facts(one, among)})
+            for one in layers
+        ]
+        return cls(shown, layers)
+
+    @property
+    def name(self) -> str:
+        return common_name(self.layers)
 
     def guess_axes(self, psf_ndim: int | None = None) -> str:
-        """Return the letters that the layer states, and a guess for the others."""
+        """Return the letters that the layers state, and a guess for the others."""
         shape = [self.data.shape[axis] for axis in self.order]
         labels = self._metadata.get("axes")
         if not (isinstance(labels, str) and len(labels) == len(shape)):
             labels = self._state.get("axis_labels")
         letters = guess_axes(shape, psf_ndim, labels=labels, rgb=bool(self._state.get("rgb")))
-        return "".join(letters[at] for at in np.argsort(self.order))
+        by_axis = dict(zip(self.order, letters, strict=True))
+        return "".join(by_axis.get(axis, "C") for axis in range(len(self.data.shape)))
 
     def observation(self, axes: str | None = None) -> Observation:
-        """Return the pixels with all that the layer says of them."""
+        """Return the pixels with all that the layers say of them."""
         axes, state = axes or self.guess_axes(), self._state
-        metadata = {k: v for k, v in self._metadata.items() if k not in ("axes", "pixel_size")}
+        metadata = self._of_channels({k: v for k, v in self._metadata.items() if k not in _OURS})
         stated = metadata.pop("unit", None)
         each = zip(self.order, state.get("scale", ()), state.get("units", ()), strict=False)
         scale = {axes[axis]: (abs(step), own) for axis, step, own in each if axes[axis] in SPATIAL}
@@ -72,28 +99,29 @@ class LayerImage:
         for letter, (step, own) in scale.items():
             if converted := _physical(step, own):
                 known[letter], unit = converted
-        if not known and any(step != 1 for step, _ in scale.values()):
-            # Without units it is in the file's unit, or in micrometres as napari users have it.
+        if not known:
+            # Without units a scale is in the file's unit, or in micrometres as is napari's custom.
+            scaled = any(step != 1 for step, _ in scale.values())
             known = {letter: step for letter, (step, _) in scale.items()}
+            known = known if scaled else self._metadata.get(VOXEL_SIZE, {})
             unit = "arcsec" if stated == "arcsec" else "um"
         return described(self.data, axes, known, unit, metadata)
 
-    def view(self, array: Any) -> Any:
-        """Return an array with the observation's axes as the layer shows it."""
-        return _transposed(array, self.order)
+    def views(self, array: Any) -> list[Any]:
+        """Return what each layer shows of an array that has the observation's axes."""
+        return views(array, self.order, self.split)
 
-    def metadata_of(self, image: Observation) -> dict[str, Any]:
-        """Return the metadata of a layer that shows `image` as this one shows its own."""
-        axes = "".join(image.axes[axis] for axis in self.order)
-        return image.metadata | {"axes": axes, ORDER: self.order}
+    def metadata_of(self, image: Observation) -> list[dict[str, Any]]:
+        """Return the metadata of layers that show `image` as these show their own."""
+        return layer_metadata(image, self.order, self.split)
 
     def aligned(self, array: Any) -> Any:
-        """Give the observation's axes to an array that has the last ones of the layer."""
-        if list(self.order) == sorted(self.order) or len(array.shape) > len(self.order):
+        """Give the observation's axes to an array that has the last ones of a layer."""
+        missing = len(self.order) - len(array.shape)
+        if missing < 0 or list(self.order) == list(range(len(self.data.shape))):
             return array
-        return array[(None,) * (len(self.order) - len(array.shape))].transpose(
-            np.argsort(self.order).tolist()
-        )
+        places = self.order if self.split is None else (self.split, *self.order)
+        return _transposed(array[(None,) * (len(places) - len(array.shape))], np.argsort(places))
 
     def corner(self, part: Region) -> list[int]:
         """Return the layer's pixel at which a part of the observation starts."""
@@ -110,32 +138,92 @@ class LayerImage:
             for axis, length in enumerate(self.data.shape)
         )
 
+    def _join(self, arrays: list[Any]) -> Any:
+        if self.split is None:
+            return _transposed(arrays[0], np.argsort(self.order))
+        if len({tuple(array.shape) for array in arrays}) > 1:
+            raise InputError("The channels differ in shape. Save them one at a time.")
+        return _transposed(_stacked(arrays), np.argsort((self.split, *self.order)))
 
-def layer_data(image: Observation, name: str | None = None) -> LayerData:
-    """Return an observation as the arguments of a layer."""
-    order, metadata = display_order(image.axes), dict(image.metadata)
-    levels = [_transposed(level, order) for level in metadata.pop("levels", ())]
-    spatial = [letter for letter in image.axes if letter in SPATIAL]
-    corner = dict(zip(spatial, metadata.get("translation", ()), strict=False))
-    known, unit = steps(image), metadata.get("unit", "pixel")
+    def _of_channels(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        """Keep what belongs to the channels that are there, and the arrays that still fit."""
+        kept, split = self._channels, self.split
+        for key, value in list(metadata.items()) if split is not None else ():
+            if key in (*Optics._fields, "used_psf") and type(value) in (tuple, list):
+                is_shared = key == "used_psf" and len(value) == 1
+                metadata[key] = value if is_shared else tuple(value[c] for c in kept if value[c:])
+            elif key in _MAPS and np.ndim(value) == len(self.data.shape):
+                is_all = kept == list(range(value.shape[split]))
+                metadata[key] = value if is_all else np.take(value, kept, split)
+        for key in _MAPS:
+            if getattr(metadata.get(key), "shape", None) != self.data.shape:
+                metadata.pop(key, None)
+        return metadata
+
+
+def channels_of(layer: Any, among: Sequence[Any]) -> list[Any]:
+    """Return the layers of the image that this one is a channel of, in the channels' order."""
+    group = _facts(layer, among).get(GROUP)
+    found: dict[int, Any] = {}
+    for one in among if group else ():
+        facts = _facts(one, among)
+        if facts.get(GROUP) == group and one.data.shape == layer.data.shape:
+            found.setdefault(facts[CHANNEL], one)
+    # The duplicate of a channel stands alone.
+    return [found[channel] for channel in sorted(found)] if layer in found.values() else [layer]
+
+
+def common_name(layers: Sequence[Any]) -> str:
+    """Return the words with which the names of all these layers begin."""
+    columns = zip(*(layer.name.split(" ") for layer in layers), strict=False)
+    shared = itertools.takewhile(lambda words: len(set(words)) == 1, columns)
+    return " ".join(words[0] for words in shared).strip(" :") or layers[0].name
+
+
+def views(array: Any, order: Sequence[int], split: int | None) -> list[Any]:
+    if split is None:
+        return [_transposed(array, order)]
+    stack = _transposed(array, (split, *order))
+    return [as_sliceable(stack)[channel] for channel in range(stack.shape[0])]
+
+
+def layer_metadata(image: Observation, order: Sequence[int], split: int | None) -> list[Any]:
     axes = "".join(image.axes[axis] for axis in order)
-    letters = axes.removesuffix("S")
-    options = {
-        "name": name or metadata.get("name"),
-        "metadata": metadata | {"axes": axes, ORDER: order},
-        "rgb": axes.endswith("S"),
-        "multiscale": bool(levels),
-        "scale": [known.get(letter, 1.0) for letter in letters],
-        "translate": [corner.get(letter, 0.0) for letter in letters],
-        "units": [unit if letter in known else "pixel" for letter in letters],
-        "axis_labels": list(letters),
-    }
-    return levels or _transposed(image.data, order), options, "image"
+    common = image.metadata | {"axes": axes, ORDER: tuple(order), VOXEL_SIZE: steps(image)}
+    if split is None:
+        return [common]
+    common[GROUP] = uuid.uuid4().hex
+    return [common | {CHANNEL: channel} for channel in range(image.data.shape[split])]
+
+
+def as_sliceable(array: Any) -> Any:
+    """Return an array that can be sliced and transposed without reading it."""
+    if isinstance(array, np.ndarray) or hasattr(array, "dask"):
+        return array
+    import dask.array
+
+    return dask.array.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
+
+
+def _facts(layer: Any, among: Sequence[Any]) -> dict[str, Any]:
+    return layer.metadata | metadata_from_file(layer, among)
 
 
 def _transposed(array: Any, order: Any) -> Any:
     order = [int(axis) for axis in order]
-    return array if order == sorted(order) else array.transpose(order)
+    return array if order == sorted(order) else as_sliceable(array).transpose(order)
+
+
+def _stacked(arrays: list[Any]) -> Any:
+    """Channels that are views of one array give a view again, and so cost no memory."""
+    if not all(isinstance(array, np.ndarray) for array in arrays):
+        return np.stack([as_sliceable(array) for array in arrays])
+    first, gaps = arrays[0], {*np.diff([array.ctypes.data for array in arrays]).tolist()}
+    kinds = {(id(array.base), array.strides, array.dtype) for array in arrays}
+    if len(arrays) > 1 and (len(kinds) > 1 or len(gaps) > 1 or first.base is None):
+        return np.stack(arrays)
+    shape, strides = (len(arrays), *first.shape), (max(gaps, default=0), *first.strides)
+    return np.lib.stride_tricks.as_strided(first, shape, strides, writeable=False)
 
 
 def _physical(step: float, unit: Any) -> tuple[float, str] | None:

@@ -10,11 +10,8 @@ from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QComboBox
 
 from napari_deconvolve.explore.contrast import value_range
-
-# The metadata key of our passing layers, such as the preview, which no choice offers.
-SCRATCH = "deconvolve_scratch"
-# The metadata key of a result whose run has not ended.
-UNFINISHED = "deconvolve_unfinished"
+from napari_deconvolve.gui.layer_image import channels_of, common_name
+from napari_deconvolve.gui.marks import SCRATCH
 
 
 def plain(thing: Any) -> Any:
@@ -70,6 +67,8 @@ class LayerChoice(ComboBox):
         Further entries, such as ``[("none", None)]``. They come first.
     prefers : callable, optional
         Says whether a layer is a good guess. One is selected as long as nothing has been chosen.
+    whole_images : bool, optional
+        Offer the channels of an image as one entry, whose value is the first one's layer.
     """
 
     value: Any
@@ -82,8 +81,10 @@ class LayerChoice(ComboBox):
         *,
         extras: Sequence[tuple[str, Any]] = (),
         prefers: Callable[[Layer], bool] = lambda layer: False,
+        whole_images: bool = False,
         **options: Any,
     ) -> None:
+        self._whole_images = whole_images
         self._layers, self._accepts, self._extras = plain(viewer).layers, accepts, list(extras)
         self._prefers, self._settled, self._resetting = prefers, False, False
         self._entries: list[tuple[str, Any]] | None = None
@@ -101,6 +102,11 @@ class LayerChoice(ComboBox):
         value = self.value
         return value if isinstance(value, Layer) else None
 
+    def offer(self, extras: Sequence[tuple[str, Any]]) -> None:
+        """Change the entries that are no layers."""
+        self._extras = list(extras)
+        self.reset_choices()
+
     def guess_again(self) -> None:
         """Select the best guess, or else the first entry."""
         self._settled, self._entries = False, []
@@ -110,10 +116,13 @@ class LayerChoice(ComboBox):
         if self._entries is None:
             return
         layers = [one for one in self._layers if SCRATCH not in one.metadata and self._accepts(one)]
-        names = {layer.name for layer in layers}
+        among = list(layers) if self._whole_images else []
+        groups = [group for one in layers if (group := channels_of(one, among))[0] is one]
+        layers, names = [group[0] for group in groups], list(map(_entry, groups))
+        names = [name + " " * names[:at].count(name) for at, name in enumerate(names)]
         # magicgui tells entries apart by their text, and a layer can have any name.
         entries = [(text + " " * (text in names), value) for text, value in self._extras]
-        entries += [(layer.name, layer) for layer in layers]
+        entries += zip(names, layers, strict=True)
         if entries == self._entries:
             return
         try:
@@ -141,6 +150,10 @@ class LayerChoice(ComboBox):
 
     def _settle(self) -> None:
         self._settled |= not self._resetting
+
+
+def _entry(layers: Sequence[Layer]) -> str:
+    return f"{common_name(layers)} ({len(layers)} channels)" if layers[1:] else layers[0].name
 
 
 class _WheelGuard(QObject):
@@ -171,7 +184,7 @@ class LiveLayer:
         self._keywords: dict[str, Any] = {"name": name, "rgb": False}
         if like is not None:
             self._keywords |= placement(like) | {"rgb": like.rgb, "gamma": like.gamma}
-            self._keywords |= {"blending": like.blending, "colormap": like.colormap}
+            self._keywords |= {"colormap": like.colormap}
         self._keywords |= keywords
         self._layer: Any = None
         self._limits: list[float] = []
@@ -209,7 +222,7 @@ class LiveLayer:
             if not untouched:
                 return layer
             layer.contrast_limits = (low, bright)
-        layer.contrast_limits_range = (low, high)
+        layer.contrast_limits_range = (low, max(bright, high))
         self._limits = list(layer.contrast_limits)
         return layer
 

@@ -29,11 +29,10 @@ class PreviewControls:
         self.where = ComboBox(
             choices=[("Middle of the view", False), ("In a rectangle", True)],
             tooltip="Move and resize the rectangle with the mouse, or draw a new one.",
-            visible=False,
+            enabled=False,
         )
         narrow(self.where)
-        self.widget = row(self.switch, self.where)
-        self.widget.native.layout().setStretch(1, 1)
+        self.widget = row(self.switch, self.where, stretch=(0, 1))
         self.output: Output | None = None
         self.rectangle: Any = None
         self._shown: Inputs | None = None
@@ -68,11 +67,12 @@ class PreviewControls:
             inputs = self.inputs()
         except InputError as error:
             self._clear()
-            self._runner.abandon(str(error))
+            self._runner.abandon()
+            self._runner.failed.emit(error)
             return
         if self._shown is not None and self._shown.same_as(inputs):
             return
-        if self.output is None or self.output.source is not inputs.layers.layer:
+        if self.output is None or self.output.sources != inputs.layers.layers:
             self._clear()
             self.output = Output(self._viewer, inputs, "preview", scratch=True)
         if self.where.value and self.rectangle is None:
@@ -106,7 +106,7 @@ class PreviewControls:
 
     def _switched(self) -> None:
         runner = self._runner
-        self.where.visible = self.switch.value
+        self.where.enabled = self.switch.value
         if not (self.switch.value and self.where.value) and self.rectangle is not None:
             rectangle, self.rectangle = self.rectangle, None
             self._viewer.layers.remove(rectangle)

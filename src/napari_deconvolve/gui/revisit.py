@@ -9,7 +9,7 @@ from psygnal import Signal
 from napari_deconvolve.errors import InputError
 from napari_deconvolve.explore.inputs import Inputs
 from napari_deconvolve.explore.run_log import RunLog
-from napari_deconvolve.explore.session import Outcome, Picture, Session, framed
+from napari_deconvolve.explore.session import Outcome, Picture, Session, framed, removed
 from napari_deconvolve.explore.snapshots import Snapshots
 from napari_deconvolve.gui.outputs import Output
 from napari_deconvolve.gui.runner import Runner
@@ -48,7 +48,7 @@ class Revisit:
             self._replay = None
         kept = log.snapshots.nearest(iteration)
         if kept is not None:
-            self._draw(log, framed(log, kept[1]))
+            self._draw(log, framed(log, kept[1], removed(short.inputs.settings)))
             # Snapshots lack the final smoothing.
             if kept[0] == iteration and short.inputs.settings.smooth is None:
                 self._runner.abandon(self._arrived(short))
@@ -80,6 +80,7 @@ class Revisit:
         self._runner.outputs.append(output)
         self.leave()
         self._runner.plots.show(shown)
+        self._runner.changed.emit()
 
     def leave(self) -> None:
         """Take the earlier estimate away."""
@@ -187,7 +188,7 @@ class Revisit:
 
         def draw(picture: Picture) -> None:
             self._draw(log, picture)
-            self._runner.fraction = replay.fraction
+            self._runner.fraction = replay.meter.fraction
             self._runner.changed.emit()
 
         def done(outcome: Outcome) -> str:
@@ -210,4 +211,4 @@ class Revisit:
             self.output = Output(self._viewer, log.inputs, "earlier", scratch=True)
         # At the result's contrast, or a change of brightness would hide that of the image.
         results = [one for one in self._runner.outputs if one.log is log]
-        self.output.draw(log.inputs, picture, results[0].limits() if results else None)
+        self.output.draw(log.inputs, picture, results[0] if results else None)

@@ -2,7 +2,7 @@
 
 from .. import samples
 from ..data.observation import Observation
-from .layer_image import LayerData, layer_data
+from .display import LayerData, layer_data
 
 
 def three_stars() -> list[LayerData]:
@@ -12,7 +12,7 @@ def three_stars() -> list[LayerData]:
 
 def star_field() -> list[LayerData]:
     """Stars and a galaxy through the atmosphere."""
-    return _layers(samples.star_field(), gamma=0.5)
+    return _layers(samples.star_field())
 
 
 def cell() -> list[LayerData]:
@@ -27,8 +27,10 @@ def _layers(sample: samples.Sample, **display: object) -> list[LayerData]:
     for suffix, data in ((" truth", sample.truth), (" psf", sample.psf), ("", sample.image)):
         metadata = {"unit": sample.unit, **({} if suffix else sample.optics)}
         image = Observation(data, axes, sample.spacing, metadata)
-        data, options, kind = layer_data(image, sample.name + suffix)
+        ((data, options, kind),) = layer_data(image, sample.name + suffix)
         sizes = zip(sample.image.shape, data.shape, sample.spacing, strict=True)
         options["translate"] = [(n // 2 - own // 2) * step for n, own, step in sizes]
+        if suffix == " psf":
+            options |= {"gamma": 0.5, "contrast_limits": (0, float(data.max()))}
         layers.append((data, options | display | {"visible": not suffix}, kind))
     return layers

@@ -24,6 +24,9 @@ _MAPS = {
     "truth": "Truth",
     "background": "Background",
     "variance": "Variance",
+    "gain": "Gain map",
+    "offset": "Offset map",
+    "read_noise": "Read noise map",
     "prior": "Prior",
     "initial": "Start from",
 }
@@ -57,7 +60,7 @@ class ArraysForm:
                 viewer, _is_drawn, extras=_NONE, name=name, label=label, tooltip=as_text(tip)
             )
         for name, label in _MAPS.items():
-            options = {"prefers": self._is_its_truth} if name == "truth" else {}
+            options: dict[str, Any] = {"prefers": self._is_its_truth} if name == "truth" else {}
             self.choices[name] = LayerChoice(
                 viewer, extras=_NONE, label=label, tooltip=as_text(HELP[name]), **options
             )
@@ -70,8 +73,10 @@ class ArraysForm:
         for choice in self.choices.values():
             choice.changed.connect(self._chosen)
 
-    def image_changed(self) -> None:
+    def forget_masks(self) -> None:
         self._makers.clear()
+
+    def image_changed(self) -> None:
         self.choices["truth"].guess_again()
 
     def show_only(self, names: Collection[str]) -> None:

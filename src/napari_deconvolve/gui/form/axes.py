@@ -1,14 +1,13 @@
-"""The role of each axis, which frames to run, and a PSF for each channel."""
+"""The role of each axis, and which frames and channels to run."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from magicgui.widgets import ComboBox
 from psygnal import Signal
 
 from napari_deconvolve.gui.fields import Fold, column
-from napari_deconvolve.gui.layers import LayerChoice, narrow
+from napari_deconvolve.gui.layers import narrow
 
-MOST_CHANNEL_PSFS = 16
 _ROLES = (
     ("X", "X"),
     ("Y", "Y"),
@@ -25,13 +24,11 @@ class AxesForm:
 
     changed = Signal()
 
-    def __init__(self, viewer: Any) -> None:
-        self._viewer = viewer
+    def __init__(self) -> None:
         self._shape: tuple[int, ...] = ()
         self._guess = ""
         self._writing = False
         self.roles: list[ComboBox] = []
-        self.channel_psfs: list[LayerChoice] = []
         self.blur = ComboBox(
             label="Deconvolve",
             choices=[("In 3-D", 3), ("Plane by plane", 2)],
@@ -40,12 +37,14 @@ class AxesForm:
         self.frames = ComboBox(
             label="Frames",
             choices=[("All", False), ("The current one", True)],
-            tooltip="All time points, channels and planes, or only the one on the sliders.",
+            tooltip="All time points and planes, or only the one on the sliders.",
         )
-        self._role_box, self._psf_box = column(), column()
-        choices = column(self.blur, self.frames)
-        self.fold = Fold("Axes", column(self._role_box, choices, self._psf_box, labels=False))
-        for box in (self.blur, self.frames):
+        self._channels: list[tuple[str, int | None]] = [("All", None)]
+        self.channel = ComboBox(label="Channels", choices=lambda _: self._channels, visible=False)
+        self._role_box = column()
+        choices = column(self.blur, self.frames, self.channel)
+        self.fold = Fold("Axes", column(self._role_box, choices, labels=False))
+        for box in (self.blur, self.frames, self.channel):
             narrow(box)
             box.changed.connect(self._edited)
 
@@ -58,17 +57,18 @@ class AxesForm:
         return self.letters != self._guess
 
     @property
-    def channels(self) -> int:
-        """The number of channels, without alpha."""
-        letters = self.letters
-        if "C" in letters:
-            return self._shape[letters.index("C")]
-        return min(self._shape[letters.index("S")], 3) if "S" in letters else 1
+    def is_3d(self) -> bool:
+        """Whether a PSF that is made to measure blurs three axes."""
+        return self.blurred_axes(None) == 3
 
-    def own_psfs(self) -> list[Any]:
-        """Return each channel's PSF layer, or None where it takes the common one."""
-        layers = [choice.layer for choice in self.channel_psfs[: self._offered_psfs()]]
-        return layers if any(layer is not None for layer in layers) else [None]
+    def offer_channels(self, names: Sequence[str]) -> None:
+        """Let the user run just one of the channels that have layers of their own."""
+        entries = [(f"Only {name}" + " " * channel, channel) for channel, name in enumerate(names)]
+        self._channels = [("All", None), *entries]
+        with self.channel.changed.blocked():
+            self.channel.reset_choices()
+            self.channel.value = None
+        self.channel.visible = bool(names)
 
     def blurred_axes(self, psf_axes: int | None) -> int:
         """Return how many axes to blur with a PSF of so many, or with one made to measure."""
@@ -112,20 +112,9 @@ class AxesForm:
         parts = [" ".join(letters)] if letters else []
         parts += [("in 3-D" if blurred == 3 else "plane by plane")] * is_stack
         parts += ["current frame"] * (has_frames and self.frames.value)
+        parts += ["one channel"] * (self.channel.value is not None)
         self.fold.retitle(f"Axes: {', '.join(parts)}" if parts else "Axes")
 
-    def _offered_psfs(self) -> int:
-        return self.channels if 1 < self.channels <= MOST_CHANNEL_PSFS else 0
-
     def _edited(self) -> None:
-        if self._writing:
-            return
-        while len(self.channel_psfs) < self._offered_psfs():
-            label = f"Channel {len(self.channel_psfs)} PSF"
-            choice = LayerChoice(self._viewer, extras=[("As above", None)], label=label)
-            choice.changed.connect(self._edited)
-            self.channel_psfs.append(choice)
-            self._psf_box.append(choice)
-        for channel, choice in enumerate(self.channel_psfs):
-            choice.visible = channel < self._offered_psfs()
-        self.changed.emit()
+        if not self._writing:
+            self.changed.emit()

@@ -58,9 +58,9 @@ class ChoiceEditor(ComboBox):
 
     value: Any
 
-    def __init__(self, table: Mapping[str, Choice], blank: str = "", **options: Any) -> None:
+    def __init__(self, table: Mapping[Any, Choice], blank: str = "", **options: Any) -> None:
         self._table, self._blank = table, blank
-        self._offered: list[str] = []
+        self._offered: list[Any] = []
         super().__init__(**options)
         narrow(self)
         self.offer(table)
@@ -68,11 +68,12 @@ class ChoiceEditor(ComboBox):
     def reset_choices(self, *_: Any) -> None:
         """Keep the entries: magicgui would clear them whenever a layer comes or goes."""
 
-    def offer(self, keys: Collection[str]) -> None:
+    def offer(self, keys: Collection[Any], blank: str = "") -> None:
         """Show only these entries, and keep the selection if it is among them."""
         offered = [key for key in self._table if key in keys]
-        if offered == self._offered:
+        if offered == self._offered and blank in ("", self._blank):
             return
+        self._blank = blank or self._blank
         self._offered, before = offered, self.value
         entries = [(self._blank, None)] if self._blank else []
         with self.changed.blocked():
@@ -118,6 +119,10 @@ class BetaEditor(Container):
         self.rule.changed.connect(self._ruled)
         self.extend([self.rule, row(self.slider, self.field)])
 
+    @property
+    def value(self) -> Any:
+        return self.field.value if self.rule.value == _GIVEN else self.rule.value
+
     def read(self) -> Any:
         if self.rule.value != _GIVEN:
             return self.rule.value
@@ -126,7 +131,7 @@ class BetaEditor(Container):
         return self.field.number
 
     def write(self, value: Any) -> None:
-        if isinstance(value, str) or value is None:
+        if value in BETAS or value is None:
             self.rule.value = value or "auto"
         else:
             self.field.value = value

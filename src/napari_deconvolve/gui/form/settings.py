@@ -18,9 +18,19 @@ from napari_deconvolve.gui.form.editors import (
     PerAxisEditor,
 )
 from napari_deconvolve.settings import ARRAY_FIELDS, HELP, Settings
+from napari_deconvolve.validation import AUTOMATIC_FIELDS
 
 DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
-CAMERA = ("gain", "offset", "read_noise", "background", "saturation")
+CAMERA = (
+    "find_defects",
+    "gain",
+    "offset",
+    "read_noise",
+    "background",
+    "saturation",
+    "mean_gain",
+    "noise_curve",
+)
 ESTIMATED = ("gain", "background", "saturation")
 MORE = (
     *("smooth", "boundary", "psf_origin", "spacing", "psf_spacing"),
@@ -29,7 +39,12 @@ MORE = (
 # These come from layers or a recipe. Every other field is an option of the method.
 ELSEWHERE = ("method", "axes", "mask", "support", "truth", "spectra")
 
+_DECIDING = ("iterations", *AUTOMATIC_FIELDS)
+
 _LABELS = {
+    "sources": "Point sources",
+    "source_width": "Their width (px)",
+    "find_defects": "Flawed pixels",
     "beta": "Weight β",
     "delta": "Edge δ",
     "gain": "Gain (e⁻/unit)",
@@ -47,18 +62,36 @@ _LABELS = {
 _PLACEHOLDERS = {"saturation": "none", "smooth": "no smoothing", "threads": "all cores"}
 _PLACEHOLDERS |= dict.fromkeys(("spacing", "psf_spacing"), "from the layer")
 _PLACEHOLDERS |= dict.fromkeys(("delta", "prior", "variance", "initial"), "image units; automatic")
+_PLACEHOLDERS["noise_curve"] = "automatic; or auto, camera"
+_SOURCES = {
+    True: choices.Choice("Fit them apart", "Stars and spots get no rings, and a table."),
+    False: choices.Choice("Leave them in", "Everything counts as extended light."),
+}
+_DEFECTS = {
+    True: choices.Choice("Find and ignore", "With any method."),
+    False: choices.Choice("Use as they are", "No pixel is ignored unless it is masked."),
+}
 _PRECISIONS = {
     "float32": choices.Choice("32 bit", "Enough for nearly every image."),
     "float64": choices.Choice("64 bit", "Twice the memory, and slower."),
 }
-_TABLES: dict[str, tuple[Mapping[str, choices.Choice], str]] = {
+_TABLES: dict[str, tuple[Mapping[Any, choices.Choice], str]] = {
     "method": (choices.METHODS, ""),
+    "sources": (_SOURCES, "Automatic"),
+    "find_defects": (_DEFECTS, "Ignored by Automatic"),
     "acceleration": (choices.ACCELERATIONS, "None"),
     "noise": (choices.NOISES, "The method's own"),
     "penalty": (choices.PENALTIES, "None"),
     "stop": (choices.STOPS, "At the count, if given"),
     "boundary": (choices.BOUNDARIES, ""),
     "dtype": (_PRECISIONS, ""),
+}
+# The fields that hold several numbers, or one of these words.
+_SEVERAL_NUMBERS = {
+    "spacing": (),
+    "psf_spacing": (),
+    "psf_origin": ("auto", "middle"),
+    "noise_curve": ("auto", "camera"),
 }
 
 
@@ -78,8 +111,8 @@ def _editor(name: str) -> Any:
     if isinstance(default, bool):
         return FlagEditor(value=default, **options)
     options["placeholder"] = _placeholder(name)
-    if name in ("spacing", "psf_spacing", "psf_origin"):
-        return PerAxisEditor(words=("auto", "middle") if name == "psf_origin" else (), **options)
+    if name in _SEVERAL_NUMBERS:
+        return PerAxisEditor(words=_SEVERAL_NUMBERS[name], **options)
     return NumberEditor(words=("auto",) if name in ESTIMATED else (), **options)
 
 
@@ -91,6 +124,8 @@ class SettingsForm:
 
     def __init__(self) -> None:
         self._options = [name for name in DEFAULTS if name not in CAMERA + MORE + ELSEWHERE]
+        self._options.sort(key=lambda name: name not in AUTOMATIC_FIELDS)
+        self._maps: Mapping[str, Any] = {}
         self.editors = {name: _editor(name) for name in ("method", *self._options, *CAMERA, *MORE)}
         self.estimate_buttons: dict[str, PushButton] = {}
         self._rows = {name: self._row(name) for name in self.editors}
@@ -105,19 +140,33 @@ class SettingsForm:
 
     def applicable(self) -> tuple[str, ...]:
         """Name the fields that have a meaning beside what is chosen now."""
-        chosen = {name: self.editors[name].value for name in (*_TABLES, "iterations")}
+        chosen = {name: self.editors[name].value for name in (*_TABLES, *_DECIDING)}
+        chosen |= {"gain": self._maps.get("gain", 1.0)}
         chosen["beta"] = self.editors["beta"].rule.value
         # A hidden choice must not bring its own options into play.
         names = Settings.applicable(**chosen)
         return Settings.applicable(**{name: chosen[name] for name in chosen if name in names})
 
-    def read(self) -> dict[str, Any]:
+    def read(self, maps: Collection[str] = ()) -> dict[str, Any]:
         """Return the fields that apply and are filled in; raises `InputError` for bad text."""
-        shown = [name for name in self.applicable() if name in self.editors]
+        shown = [name for name in self.applicable() if name in self.editors and name not in maps]
         values = {name: self.editors[name].read() for name in shown}
-        return {name: value for name, value in values.items() if value is not None}
+        unstated = {name: DEFAULTS[name] for name in shown if name not in CAMERA}
+        return {
+            name: value for name, value in values.items() if value not in (None, unstated.get(name))
+        }
 
-    def write(self, values: Mapping[str, Any], *, clear: Collection[str] = ()) -> None:
+    def state(self) -> dict[str, Any]:
+        """Return all that differs from an empty form, readable or not."""
+        values = {name: editor.value for name, editor in self.editors.items()}
+        blank = {name: DEFAULTS[name] for name in values if name not in CAMERA}
+        return {
+            name: value for name, value in values.items() if value not in (None, blank.get(name))
+        }
+
+    def write(
+        self, values: Mapping[str, Any], *, clear: Collection[str] = (), unfold: bool = True
+    ) -> None:
         """Fill in ``values``, and set the other fields in ``clear`` back to their defaults."""
         self._writing = True
         try:
@@ -128,7 +177,7 @@ class SettingsForm:
                     editor.write(None if isinstance(editor, NumberEditor) else DEFAULTS[name])
         finally:
             self._writing = False
-        if values.keys() & {"method", *self._options}:
+        if unfold and values.keys() & {"method", *self._options}:
             self.options.unfold()
         self._edited()
 
@@ -137,10 +186,22 @@ class SettingsForm:
         for name in CAMERA:
             value = known.get(name)
             text = f"{value:g}, from the file" if isinstance(value, Real) else _placeholder(name)
+            if isinstance(self.editors[name], NumberEditor):
+                self.editors[name].native.setPlaceholderText(text)
+        self.show_found(Settings())
+
+    def show_found(self, settings: Settings) -> None:
+        """Show in grey what Automatic has chosen, as a start for tuning."""
+        for name in ("source_width", "smoothness", "pedestal"):
+            value = getattr(settings, name)
+            text = "automatic" if value is None else f"automatic; was {value:.3g}"
             self.editors[name].native.setPlaceholderText(text)
 
-    def yield_to(self, arrays: Collection[str]) -> None:
+    def yield_to(self, arrays: Mapping[str, Any]) -> None:
         """Grey out the numbers for which an array is given."""
+        if arrays.keys() != self._maps.keys():
+            self._maps = arrays
+            self._show_what_applies()
         for name in self.editors.keys() & set(ARRAY_FIELDS):
             self._rows[name].enabled = name not in arrays
 
@@ -172,8 +233,10 @@ class SettingsForm:
     def _show_what_applies(self) -> None:
         method = choices.METHODS[self.editors["method"].value]
         self.editors["method"].tooltip = as_text(method.help)
-        self.editors["noise"].offer(method.noises)
-        self.editors["acceleration"].offer(method.accelerations)
+        offers = {"noise": method.noises, "acceleration": method.accelerations}
+        for name, keys in (offers | {"penalty": choices.PENALTIES, "stop": choices.STOPS}).items():
+            automatic = self.editors["method"].value == "auto"
+            self.editors[name].offer(keys, "Left to Automatic" if automatic else _TABLES[name][1])
         names = self.applicable()
         for name in (*self._options, *CAMERA, *MORE):
             if self._rows[name].native.isHidden() == (name in names):

@@ -26,17 +26,24 @@ class _Axis(pg.AxisItem):
 
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
         low, high = sorted((low, high))
+        ticks = self._ticks(low, high, size)
+        if len(ticks) < 2:  # The round values lie too far apart, so take finer ones.
+            ticks = self._ticks(low, high, 2 * size + 100)
+            ticks = [ticks[0], ticks[-1]] if ticks[1:] else ticks
+        return [(1.0, ticks)]
+
+    def _ticks(self, low: float, high: float, size: float) -> list[float]:
         most = max(3, int(size / (28 if self.orientation == "left" else 42)))
         if not self.log:
-            return [(1.0, _round_values(low, high, most))]
+            return _round_values(low, high, most)
         low, high = max(low, -300), min(high, 300)
         if high - low < 1:
-            return [(1.0, [math.log10(v) for v in _round_values(10**low, 10**high, most)])]
+            return [math.log10(v) for v in _round_values(10**low, 10**high, most) if v > 0]
         decades = range(math.floor(low), math.ceil(high) + 1)
         fine = (0, math.log10(3)) if 2 * (high - low) <= most else (0,)
         step = math.ceil((high - low) / most)
         ticks = [decade + part for decade in decades if decade % step == 0 for part in fine]
-        return [(1.0, [tick for tick in ticks if low <= tick <= high])]
+        return [tick for tick in ticks if low <= tick <= high]
 
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         numbers = [10**value if self.log else value for value in values]
@@ -121,6 +128,8 @@ class Plot(pg.PlotItem):
     def draw(self, key: Hashable, x: Any, y: Any, line: Any, *, dots: bool = False) -> None:
         if key not in self.lines:
             self.lines[key] = self.plot()
+            # A dot would take the click for itself.
+            self.lines[key].scatter.mouseClickEvent = lambda event: event.ignore()
         x, y = self._position(x, "bottom"), self._position(y, "left")
         self.lines[key].setDownsampling(1, auto=len(x) > MOST_POINTS, method="subsample")
         finite = np.isfinite(x) & np.isfinite(y)

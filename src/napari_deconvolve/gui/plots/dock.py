@@ -24,10 +24,11 @@ from qtpy.QtWidgets import (
 from napari_deconvolve.explore.run_log import RunLog
 from napari_deconvolve.gui.fields import Message, as_text
 from napari_deconvolve.gui.plots.canvas import COLOURS
+from napari_deconvolve.gui.plots.psf_page import PsfPage
 from napari_deconvolve.gui.plots.views import ChoiceView, CurvesView, TrustView
 
 MOST_RUNS = 20
-_NOT_CHECKED = "Press Check the result after a run."
+_NOT_CHECKED = "The evidence for the verdict appears here after a run."
 _COLUMNS = ("Method", "Iterations", "Measured speed-up", "Estimated", "In seconds")
 
 
@@ -44,6 +45,7 @@ class PlotDock(QWidget):
         self._colours: dict[RunLog, str] = {}
         self._cursor: tuple[RunLog | None, int | None, float | None] = (None, None, None)
         self.curves, self.choice, self.trust = CurvesView(), ChoiceView(), TrustView()
+        self.psf = PsfPage()
         self.summary = Message(_NOT_CHECKED)
         self.table = QTableWidget(0, len(_COLUMNS))
         self.runs, self.against, self.tabs = QListWidget(), QComboBox(), QTabWidget()
@@ -95,7 +97,9 @@ class PlotDock(QWidget):
         settings = log.inputs.settings
         if settings.penalty and isinstance(settings.beta, str):
             self.tabs.setCurrentWidget(self.choice)
-        elif self.tabs.currentWidget() is not self.choice or settings.stop is None:
+        elif self.tabs.currentWidget() is self.table or (
+            self.tabs.currentWidget() is self.choice and settings.stop is None
+        ):
             self.tabs.setCurrentWidget(self.curves)
 
     def remove(self, log: RunLog | None) -> None:
@@ -115,7 +119,8 @@ class PlotDock(QWidget):
         for log in list(self.logs):
             self.remove(log)
         self._cursor = (None, None, None)
-        for view in (self.curves, self.choice, self.trust):
+        self.psf.display(None)
+        for view in (self.curves, self.choice, self.trust, self.psf.view):
             view.close()
 
     def resizeEvent(self, event: Any) -> None:
@@ -141,7 +146,6 @@ class PlotDock(QWidget):
     def show_assessment(self, assessment: Any, summary: str) -> None:
         self.trust.draw(assessment)
         self.summary.say(summary)
-        self.tabs.setCurrentWidget(self.trust.parent())
 
     def clear_assessment(self) -> None:
         for plot in self.trust.plots.values():
@@ -193,6 +197,7 @@ class PlotDock(QWidget):
             (self.curves, "Curves", "Click or drag to go back. Wheel: zoom. Right click: reset."),
             (self.choice, "Stop and β", "How the stop and β were chosen. Click to see another."),
             (trust, "Trust", "Whether the result fits the data, and what it has amplified."),
+            (self.psf, "PSF", "The PSF in use, how it varies, and what its fit found."),
             (self.table, "Speed-ups", "Filled by Compare methods."),
         ):
             self.tabs.setTabToolTip(self.tabs.addTab(page, title), tip)

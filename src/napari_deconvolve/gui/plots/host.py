@@ -1,14 +1,15 @@
-"""Puts the plot dock into the window when there is first something to plot."""
+"""Puts the plot dock into the window beside the main dock."""
 
 from typing import Any
 
+import numpy as np
 from psygnal import Signal
 from qtpy.QtCore import Qt
 
 from napari_deconvolve.explore.run_log import RunLog
 
 NAME = "Convergence"
-HEIGHT = 245
+HEIGHT = 215
 _CORNERS = {
     Qt.Corner.BottomLeftCorner: Qt.DockWidgetArea.LeftDockWidgetArea,
     Qt.Corner.BottomRightCorner: Qt.DockWidgetArea.RightDockWidgetArea,
@@ -37,26 +38,34 @@ class PlotHost:
             self.dock.iteration_picked.connect(self.iteration_picked.emit)
             self.dock.beta_picked.connect(self.beta_picked.emit)
         if self.dock.parent() is None:
-            fitted = self._all_in_view()
+            size = np.array(self._viewer.canvas.size, float)
             frame = self._viewer.window.add_dock_widget(self.dock, name=NAME, area="bottom")
             window = frame.parent()
             # Under the canvas only: across the whole window it would squeeze the side docks.
             for corner, area in _CORNERS.items():
                 window.setCorner(corner, area)
             window.resizeDocks([frame], [HEIGHT], Qt.Orientation.Vertical)
-            if fitted:
-                window.layout().activate()  # the canvas shrinks now
-                self._viewer.fit_to_view(margin=0.1)
+            window.layout().activate()  # the canvas shrinks now
+            self._keep_in_view(size)
         if log is not None:
             self.dock.select(log)
         return self.dock
 
-    def _all_in_view(self) -> bool:
-        viewer = self._viewer
-        if not viewer.layers or viewer.dims.ndisplay != 2:
-            return False
-        low, high = viewer.layers.extent.world[:, list(viewer.dims.displayed)]
-        return bool(((high - low) * viewer.scene.camera.zoom <= viewer.canvas.size).all())
+    def _keep_in_view(self, before: np.ndarray) -> None:
+        """Zoom out so that all that could be seen of the layers still can."""
+        viewer, camera = self._viewer, self._viewer.scene.camera
+        if viewer.layers:
+            low, high = viewer.layers.extent.world[:, list(viewer.dims.displayed)[-2:]]
+            seen = np.minimum(np.maximum(high - low, 1e-12) * camera.zoom * 1.06, before)
+            camera.zoom *= min(*(np.array(viewer.canvas.size) / seen), 1)
+
+    def show_psfs(self, plan: Any) -> None:
+        if self.dock is not None:
+            self.dock.psf.display(plan)
+
+    def show_assessment(self, assessment: Any, summary: str) -> None:
+        if self.dock is not None:
+            self.dock.show_assessment(assessment, summary)
 
     def clear_assessment(self) -> None:
         if self.dock is not None:

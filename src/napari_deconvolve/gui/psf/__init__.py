@@ -1,5 +1,1 @@
-"""The dock that makes or measures a PSF."""
-
-from .dock import PsfDock
-
-__all__ = ["PsfDock"]
+"""The dock that makes or measures a PSF, and the parts of it that the main dock shares."""

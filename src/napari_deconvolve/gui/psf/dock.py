@@ -11,19 +11,23 @@ from qtpy.QtWidgets import QScrollArea, QVBoxLayout, QWidget
 
 from ... import psf
 from ...data.arrays import take
-from ...data.observation import Observation
+from ...data.observation import Observation, steps
 from ...errors import InputError
-from ...psf.catalogue import model
-from ...psf.measured import Measurement, measure
+from ...psf.catalogue import KINDS, MICROSCOPES, PsfModel
+from ...psf.measured import Measurement
 from ...psf.pupil import Pupil
 from ...psf.zernike import NAMES
+from ...settings import Settings
+from ..display import layer_data
 from ..fields import Message
-from ..layer_image import layer_data
+from ..layer_image import as_sliceable
 from ..layers import LayerChoice, plain
+from ..marks import MADE_FROM, PSF_CHANNEL, is_result, looks_like_psf
+from ..voxel_size import give_voxel_size
 from ..worker import Worker, report
 from .form import PUPIL, PsfForm
 from .target import Target
-from .view import PsfView
+from .view import PsfView, widths_of
 
 _TYPING_MILLISECONDS = 300
 
@@ -33,35 +37,30 @@ class Made(NamedTuple):
 
     image: Observation
     found: Any = None
+    notes: tuple[str, ...] = ()
 
 
 def _make(kind: str, given: dict[str, Any], frame: Observation, cancel: threading.Event) -> Made:
-    found: Any = None
+    """For an image, a microscope's PSF is long enough for it; nothing is refined on it here."""
     if kind == PUPIL and frame.spacing:
-        found = psf.retrieve_pupil(frame.data, spacing=frame.spacing, cancel=cancel, **given)
-    elif frame.data is not None:
-        found = measure(frame.data, cancel=cancel, **given)
-    kernel = found.psf if found else model(kind, as_released=True, **given).arrays(frame)[0]
-    return Made(frame._replace(data=kernel), found)
+        pupil = psf.retrieve_pupil(frame.data, spacing=frame.spacing, cancel=cancel, **given)
+        return Made(frame._replace(data=pupil.psf), pupil)
+    model = PsfModel(kind, given, refine=KINDS[kind].measured)
+    if frame.data is None or not (model.refine or kind in MICROSCOPES):
+        return Made(frame._replace(data=model.arrays(frame)[0]))
+    (fitted,) = model.fit(frame, Settings(), cancel)
+    return Made(frame._replace(data=fitted.kernel), fitted.measurement, fitted.notes)
 
 
 def _description(made: Made) -> str:
-    (kernel, axes, spacing, _), found = made
-    sizes = np.multiply(psf.widths(kernel), spacing or 1)
-    widths = ", ".join(f"{a} {size:.3g}" for a, size in zip(axes.lower(), sizes, strict=True))
-    unit = str(made.image.unit).replace("um", "µm") if spacing else "pixels"
-    lines = [
-        f"FWHM {widths.replace('nan', '?')} {unit}.",
-        f"Size {' × '.join(map(str, kernel.shape))}.",
-    ]
+    image, found, notes = made
+    lines = [widths_of(image.data, image.spacing, image.unit), *notes]
     if isinstance(found, Pupil):
         largest = sorted(found.zernike.items(), key=lambda term: -abs(term[1]))[:4]
         terms = ", ".join(f"{NAMES.get(j, f'term {j}')} {1000 * size:+.0f}" for j, size in largest)
         lines.append(f"Misfit {found.misfit:.0%}; of an ideal pupil {found.ideal_misfit:.0%}.")
         lines.append(f"Largest terms in nm r.m.s.: {terms}.")
-    return "\n".join(
-        [*lines, *getattr(found, "notes", ()), psf.undersampling(kernel) or ""]
-    ).strip()
+    return "\n".join(dict.fromkeys([*lines, psf.undersampling(image.data) or ""])).strip()
 
 
 class PsfDock(QWidget):
@@ -73,6 +72,7 @@ class PsfDock(QWidget):
         self.image = LayerChoice(
             self._viewer,
             extras=[("none", None)],
+            whole_images=True,
             label="Image",
             tooltip="The image that the PSF is for, or that holds the beads or stars.",
         )
@@ -85,13 +85,9 @@ class PsfDock(QWidget):
         )
         self.form = PsfForm(self.image, self.points)
         self.view = PsfView()
+        self.view.setFixedHeight(135)
         self.message = Message()
         self.add_button = PushButton(text="Add PSF layer", enabled=False)
-        self.scale_button = PushButton(
-            text="Give the image this pixel size",
-            tooltip="Sets the scale and units of its layer, so that a saved result has them too.",
-            visible=False,
-        )
         self.made: Made | None = None
         self._target: Target | None = None
         self._frame: tuple[int | slice, ...] = ()
@@ -105,7 +101,6 @@ class PsfDock(QWidget):
 
         self._timer.timeout.connect(self._start)
         self.add_button.clicked.connect(self._add_layer)
-        self.scale_button.clicked.connect(self._scale_image)
         self.image.changed.connect(self._follow_layers)
         self.points.changed.connect(self._follow_layers)
         for widget in self.form.inputs:
@@ -139,7 +134,6 @@ class PsfDock(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 6, 4)
         layout.addWidget(scroll, stretch=1)
-        layout.addWidget(self.scale_button.native)
         layout.addWidget(self.add_button.native)
         self.setMinimumWidth(290)
 
@@ -168,14 +162,14 @@ class PsfDock(QWidget):
             event.connect(self._follow_layers)
         self._watched = watched
         self._offered = layer if layer is self._offered else None
-        self._target = None if layer is None else Target(layer)
+        self._target = None if layer is None else Target(layer, self._viewer.layers)
         self.form.follow(self._target)
         self._outdate()
 
     def _outdate(self) -> None:
         self._worker.abandon()
         self.made = None
-        self.add_button.enabled = self.scale_button.visible = False
+        self.add_button.enabled = False
         self._timer.start()
 
     def _start(self) -> None:
@@ -189,12 +183,17 @@ class PsfDock(QWidget):
             kind, (given, spacing) = self.form.kind.value, self.form.read()
             metadata = {"unit": self.form.unit} if spacing else {}
             frame, data = Observation(None, "ZYX"[-self.form.ndim :], spacing, metadata), None
-            if self.form.chosen.measured:
-                if self._target is None:
-                    raise InputError("Choose the image that holds the beads or stars.")
-                channel, data = self.form.channel.value or 0, self._target.image.data
+            if self.form.chosen.measured and self._target is None:
+                raise InputError("Choose the image that holds the beads or stars.")
+            sized = (
+                kind in MICROSCOPES
+                and self._target
+                and (self._target.is_stack or self.form.ndim == 2)
+            )
+            if self._target is not None and (self.form.chosen.measured or sized):
+                channel, data = self.form.channel.value or 0, as_sliceable(self._target.image.data)
                 self._frame = index = self._target.frame(self._viewer, channel, self.form.ndim)
-                if kind != PUPIL and self.points.layer is not None:
+                if "points" in self.form.chosen.parameters and self.points.layer is not None:
                     given["points"] = self._target.points(self.points.layer, index)
         except InputError as error:
             self._fail(error)
@@ -227,18 +226,6 @@ class PsfDock(QWidget):
         self.view.display(kernel, spacing, made.found if isinstance(made.found, Pupil) else None)
         self.message.say(_description(made))
         self.add_button.enabled = True
-        if self._target is not None and spacing is not None:
-            self.scale_button.visible = not self._target.has_spacing(spacing, self.form.unit)
-
-    def _scale_image(self) -> None:
-        if self._target is not None and self.made is not None and self.made.image.spacing:
-            self._remove_sources()
-            layer, dims = self._target.layer, self._viewer.dims
-            pixel = layer.world_to_data(dims.point)
-            self._target.set_spacing(self.made.image.spacing, self.form.unit)
-            # The sliders keep their world position, which is now that of another plane.
-            dims.set_point(range(dims.ndim - layer.ndim, dims.ndim), layer.data_to_world(pixel))
-            self._viewer.reset_view()
 
     def _remove_sources(self) -> None:
         """Take the last marks away, unless the user has edited or chosen them."""
@@ -251,20 +238,34 @@ class PsfDock(QWidget):
     def _add_layer(self) -> None:
         if self.made is None:
             return
-        image, target = self.made.image, self._target
+        (image, found, _), target, channel = self.made, self._target, self.form.channel.value
+        description = _description(self.made)
         name = f"PSF {self.form.kind.value}"
         if target is not None and len(target.channels) > 1:
-            name += f", channel {self.form.channel.value}"
-        data, keywords, _ = layer_data(image._replace(data=image.data.copy()), name)
+            name += f", {target.channels[channel]}"
+        ((data, keywords, _),) = layer_data(image._replace(data=image.data.copy()), name)
         keywords |= {"data": data, "gamma": 0.5, "contrast_limits": (0, float(data.max()))}
-        if isinstance(self.made.found, Pupil):
-            keywords["metadata"]["zernike"] = self.made.found.zernike
-        if target is not None:  # Hidden, as it would cover its image.
-            keywords |= target.placement(data.shape) | {"visible": False}
+        if isinstance(found, Pupil):
+            keywords["metadata"]["zernike"] = found.zernike
+        if target is not None:
+            sizes = steps(image)
+            if sizes and not (
+                sizes.items() <= steps(target.image).items() and image.unit == target.image.unit
+            ):
+                give_voxel_size(
+                    self._viewer, target.layers, target.image.axes, sizes, self.form.unit
+                )
+            keywords |= target.placement(data.shape) | {
+                "visible": False
+            }  # It would cover its image.
+            keywords["metadata"][MADE_FROM] = str(target.layer.unique_id)
+            keywords["metadata"] |= {PSF_CHANNEL: channel} if target.channels[1:] else {}
         if self._sources is not None and self._sources[0] is not self.points.layer:
             self._sources[0].visible = False  # The rings would cover the run that follows.
         layer = self._keeping_selection(self._viewer.add_image, keywords)
-        self.message.say(f"{_description(self.made)}\nAdded the layer “{layer.name}”.")
+        if target is not None and channel is not None and channel + 1 < len(target.channels):
+            self.form.channel.value = channel + 1  # the next step
+        self.message.say(f"{description}\nAdded the layer “{layer.name}”.")
 
     def _keeping_selection(self, add: Any, keywords: dict[str, Any]) -> Any:
         selection = self._viewer.layers.selection
@@ -276,4 +277,4 @@ class PsfDock(QWidget):
 
 
 def _is_auxiliary(layer: Any) -> bool:
-    return any(word in layer.name.lower() for word in ("psf", "truth"))
+    return looks_like_psf(layer) or is_result(layer) or "truth" in layer.name.lower()

@@ -1,6 +1,6 @@
 """A field for each parameter in the catalogue of PSFs."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ...errors import InputError
@@ -15,8 +15,16 @@ _ZERNIKE = {f"zernike_{index}": index for index in range(4, 12)}
 _IN_NANOMETRES = {"wavelength", "excitation", "bead_diameter", *_ZERNIKE}
 # The voxel size and the aberrations each take several fields.
 _PARTS = {"spacing": ("pixel", "step"), "zernike": tuple(_ZERNIKE)}
+_EXAMPLES = {
+    "pixel": "e.g. 0.1",
+    "step": "e.g. 0.3",
+    "wavelength": "e.g. 520",
+    "excitation": "e.g. 488",
+}
 FIELDS = {
-    "pixel": Parameter("Pixel size", "The size of one of the image's pixels.", "{unit}"),
+    "pixel": Parameter(
+        "Pixel size", "The size of one pixel, in the sample or on the sky.", "{unit}"
+    ),
     "step": Parameter("Z step", "The distance between planes.", "{unit}"),
     **{k: v for k, v in PARAMETERS.items() if k not in (*_PARTS, "points", "sigma")},
     "bead_diameter": Parameter("Bead", "Its diameter.", hint="a point"),
@@ -38,10 +46,14 @@ def label_of(name: str, unit: str = "um") -> str:
     return f"{FIELDS[name].label} ({shown})" if shown else FIELDS[name].label
 
 
-def make_field(name: str) -> NumberField:
+def hint_of(name: str) -> str:
+    return FIELDS[name].hint or _EXAMPLES.get(name, "")
+
+
+def make_field(name: str, words: Sequence[str] = ()) -> NumberField:
     editor = PerAxisEditor if FIELDS[name].form == "axes" else NumberField
-    hint = FIELDS[name].hint or ("e.g. 520" if name in _IN_NANOMETRES else "")
-    return editor(label=label_of(name), placeholder=hint, tooltip=FIELDS[name].help)
+    help = FIELDS[name].help
+    return editor(label=label_of(name), words=words, placeholder=hint_of(name), tooltip=help)
 
 
 def shown_value(name: str, value: float) -> float:

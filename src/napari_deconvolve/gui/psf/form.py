@@ -60,7 +60,9 @@ class PsfForm(Container):
         if names != (before.channels if before else []):
             with self.channel.changed.blocked():
                 self.channel.native.clear()
-                self.channel.choices = [(name, index) for index, name in enumerate(names)]
+                self.channel.choices = [
+                    (name + " " * index, index) for index, name in enumerate(names)
+                ]
         if target is not None and (before is None or before.layer is not target.layer):
             self.stack.value = target.is_stack
             if catalogue.is_sky(target.image) and self.chosen.unit == "um":

@@ -1,5 +1,6 @@
 """Pictures of a PSF inside the dock."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ from ..plots.canvas import GUIDE_COLOUR
 
 _GAMMA = 0.4  # Brings out the rings.
 _WIDTHS_SHOWN = 6
+FIELD, DEPTH = "across the field", "xz, from first plane to last"
+
+
+def widths_of(kernel: np.ndarray, spacing: Any, unit: str | None) -> str:
+    """Say how wide a PSF is, and how large its array."""
+    sizes = np.multiply(widths(kernel), spacing or 1)
+    each = ", ".join(
+        f"{a} {size:.3g}" for a, size in zip("zyx"[-kernel.ndim :], sizes, strict=True)
+    )
+    unit = unit.replace("um", "µm") if spacing and unit else "pixels"
+    return f"FWHM {each.replace('nan', '?')} {unit}.\nSize {' × '.join(map(str, kernel.shape))}."
 
 
 class PsfView(pg.GraphicsLayoutWidget):
@@ -22,12 +34,18 @@ class PsfView(pg.GraphicsLayoutWidget):
         super().__init__()
         self.setBackground(None)
         self.setStyleSheet("background: transparent; border: none")
-        self.setFixedHeight(135)
+        self.samples: list[np.ndarray] = []
         self.ci.setContentsMargins(0, 0, 0, 0)
         self.ci.setSpacing(3)
         self.pictures: dict[str, pg.ImageItem] = {}
         self._panes = {}
-        for title, colours in (("xy", "inferno"), ("xz", "inferno"), ("wavefront", "CET-D1")):
+        for title, colours in (
+            ("xy", "inferno"),
+            ("xz", "inferno"),
+            ("wavefront", "CET-D1"),
+            (FIELD, "inferno"),
+            (DEPTH, "inferno"),
+        ):
             pane = self._panes[title] = pg.PlotItem(enableMenu=False)
             pane.setParentItem(self.ci)
             pane.setTitle(title, color=GUIDE_COLOUR, size="9pt")
@@ -60,6 +78,30 @@ class PsfView(pg.GraphicsLayoutWidget):
             wavefront = np.where(pupil.amplitude > 0, pupil.wavefront, np.nan)
             limit = float(np.nanpercentile(np.abs(wavefront), 98)) or 1.0
             self._draw("wavefront", wavefront, (1, 1), (-limit, limit))
+
+    def display_varying(self, psf: Any, spacing: Any = None) -> None:
+        """Show a PSF at the corners, edges and middle of the field, or at five depths."""
+        self.display(None)
+        deep = psf.kernel.ndim == 3 and len(psf.nodes[0]) > 1
+        counts = (5, 1, 1) if deep else (1, 3, 3)[-psf.kernel.ndim :]
+        lines = [
+            np.linspace(n[0], n[-1], c) if c > 1 else [np.mean(n)]
+            for n, c in zip(psf.nodes, counts, strict=True)
+        ]
+        self.samples = [psf.at(position) for position in itertools.product(*lines)]
+        reach = np.nan_to_num(np.nanmax([widths(one) for one in self.samples], axis=0), nan=3)
+        box = box_around(np.array(psf.origin), (2.5 * reach).astype(int) + 1, psf.kernel.shape)
+        section = (box[0], psf.origin[1], box[2]) if deep else (*psf.origin[:-2], *box[-2:])
+        top = max(one.max() for one in self.samples)
+        cells = [
+            np.pad((one[section] / top) ** _GAMMA, 1, constant_values=np.nan)
+            for one in self.samples
+        ]
+        spacing = spacing or (1.0,) * psf.kernel.ndim
+        rows = [cells] if deep else [cells[start : start + 3] for start in (0, 3, 6)]
+        self._draw(
+            DEPTH if deep else FIELD, np.block(rows), spacing[::2] if deep else spacing[-2:], (0, 1)
+        )
 
     def _draw(
         self, title: str, picture: np.ndarray, pixel: tuple[float, ...], levels: tuple[float, float]
