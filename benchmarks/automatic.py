@@ -1,125 +1,154 @@
-"""How near the automatic stop comes to the best iterate, and at what cost.
+"""Automatic, with no settings, against the best iterate of accelerated Richardson–Lucy.
 
-    python benchmarks/automatic.py [accuracy] [cost] [beta] [--design] [--cases]
+    python benchmarks/automatic.py [PART ...] [--quick] [--design] [--cases]
 
-With no part named, all three run. Each prints a Markdown table.
+The rival is given the true PSF and background, and the truth to stop by. Automatic is given
+neither background nor gain. Each part prints a Markdown table.
 """
 
 import argparse
-import time
 
 import numpy as np
-from automatic_scenes import DESIGN, OPTICS, PEAKS, REPORT, flawed_cases, make_case, plain_cases
+from automatic_scenes import DESIGN, OPTICS, PEAKS, REPORT, make_case, make_psf, nebula
+from common import table
+from measures import distances, true_ring_depths
+from point_scenes import close_pairs, crowded_field, spots_in_cell, stars_on_galaxy
+from scipy import ndimage, signal
 
 import napari_deconvolve as nd
 
-LIMIT = 1000
+RL = {"method": "rl", "acceleration": "biggs-andrews", "iterations": 1000}
+BRIGHT = 6  # How many of a scene's brightest points count for rings, flux and position.
 
 
-def run(case, **settings):
-    return nd.deconvolve(case.image, case.psf, threads=1, **case.given, **settings)
+def least(image, psf, sky, measure):
+    """Return the least value of a measure over the iterates of Richardson–Lucy."""
+    best, at = np.inf, 0
+    for step in nd.iterate(image, psf, background=sky, **RL):
+        if (value := measure(step.image + sky)) < best:
+            best, at = value, step.iteration
+        if step.iteration > 2 * at + 15:
+            break
+    return best
 
 
-def error(case, result):
-    return np.linalg.norm(result.image - case.truth) / np.linalg.norm(case.truth)
+def automatic(image, psf):
+    return nd.deconvolve(image, nd.psf.model(psf) if isinstance(psf, str) else psf)
 
 
-def accelerated(case, acceleration="biggs-andrews", iterations=LIMIT, **settings):
-    return run(case, method="rl", acceleration=acceleration, iterations=iterations, **settings)
-
-
-def best_iterate(case, acceleration="biggs-andrews"):
-    return accelerated(case, acceleration, stop="min-error", truth=case.truth)
-
-
-def compare(case):
-    """Return the error of each rule over that of the best iterate."""
-    best = error(case, best_iterate(case))
-    automatic = error(case, run(case))
-    rivals = {
-        "30 iterations": accelerated(case, iterations=30),
-        "Discrepancy, exact gain": accelerated(case, stop="discrepancy", **case.camera),
-        "Wiener": accelerated(case, stop="wiener"),
+def point_measures(case):
+    """Yield, for each PSF that Automatic may be given, the measures of its result."""
+    truth, shape = case.truth, case.image.shape
+    between = np.all([distances(shape, p) > 5 for p in case.positions], axis=0)
+    errors = {
+        "error": lambda x: np.linalg.norm(x - truth),
+        "between": lambda x: np.linalg.norm((np.sqrt(x.clip(0)) - np.sqrt(truth))[between]),
     }
-    return {
-        "Automatic": automatic / best,
-        **{name: error(case, result) / best for name, result in rivals.items()},
-        "Automatic, over the best Nesterov iterate": automatic
-        / error(case, best_iterate(case, "nesterov")),
-    }
+    best = {name: least(case.image, case.psfs["true"], case.sky, f) for name, f in errors.items()}
+    bright = np.argsort(-case.fluxes)[:BRIGHT]
+    positions, fluxes = case.positions[bright], case.fluxes[bright]
+    for given, psf in case.psfs.items():
+        result = automatic(case.image, psf)
+        x = result.image
+        found = np.column_stack([result.sources[axis] for axis in "zyx"[-x.ndim :]])
+        within = [(x - case.extended)[distances(shape, p) <= 3.2].sum() for p in positions]
+        offsets = np.linalg.norm(found[:, None] - positions, axis=2).min(axis=0, initial=99)
+        measures = {name: f(x) / best[name] for name, f in errors.items()}
+        measures["ring"] = true_ring_depths(x, positions, case.extended).max()
+        measures["flux"] = np.abs(within / fluxes - 1).max()
+        yield given, measures | {"position": offsets.max()}
 
 
-def summarise(title, rows):
-    print(f"\n| {title} ({len(rows)} cases) | median | within 1.10 | above 1.35 | worst |")
-    print("|---|---|---|---|---|")
-    for rule in rows[0]:
-        ratios = np.array([row[rule] for row in rows])
-        print(
-            f"| {rule} | {np.median(ratios):.3f} | {np.mean(ratios <= 1.1):.0%} "
-            f"| {np.sum(ratios > 1.35)} | {ratios.max():.2f} |",
-            flush=True,
-        )
+def _points(title, make, seeds, report, columns):
+    rows = {}
+    for case in map(make, seeds):
+        for given, measures in point_measures(case):
+            rows.setdefault(given, []).append([measures[name] for name in columns])
+            report(case.name, given, *(f"{name} {measures[name]:.3f}" for name in columns))
+    cells = [[given, len(v), *map(_spread, np.transpose(v))] for given, v in rows.items()]
+    table(f"{title}: median / worst", ["PSF", "scenes", *columns], cells)
 
 
-def accuracy(scenes, report):
-    for title, cases in (("Photon noise", plain_cases), ("Flawed data", flawed_cases)):
-        rows = []
-        for recipe in cases(scenes):
-            case = make_case(*recipe)
-            rows.append(compare(case))
-            report(case.name, *(f"{ratio:.3f}" for ratio in rows[-1].values()))
-        summarise(title, rows)
+def _spread(values):
+    return f"{np.median(values):.3f} / {np.max(values):.3f}"
 
 
-def flat_recipes(scenes):
-    """One case for each 2-D scene; between them they have every PSF and light level."""
-    flat = [name for name, (_, ndim) in scenes.items() if ndim == 2]
-    return [(name, OPTICS[(i + i // 4) % 4], PEAKS[i % 4]) for i, name in enumerate(flat)]
+def _seeds(options, count):
+    return range(0 if options.design else 1, 2 * (count // 3 if options.quick else count), 2)
 
 
-def timed(function, *arguments, **keywords):
-    began = time.process_time()
-    result = function(*arguments, **keywords)
-    return result, time.process_time() - began
+_ALL = ("error", "between", "ring", "flux", "position")
 
 
-def cost(scenes, report):
-    print("\n| size | cases | median cost | greatest cost | median error ratio | worst |")
-    print("|---|---|---|---|---|---|")
-    run(make_case(*flat_recipes(scenes)[0]))  # The first run pays for imports.
-    for side, count in ((512, 8), (1024, 4)):
-        costs, ratios = [], []
-        for recipe in flat_recipes(scenes)[:count]:
-            case = make_case(*recipe, side=side)
-            best, needed = timed(accelerated, case, iterations=best_iterate(case).iterations)
-            automatic, spent = timed(run, case)
-            costs.append(spent / needed)
-            ratios.append(error(case, automatic) / error(case, best))
-            report(case.name, best.iterations, automatic.iterations, costs[-1], ratios[-1])
-        print(
-            f"| {side}² | {len(costs)} | {np.median(costs):.2f} | {max(costs):.2f} "
-            f"| {np.median(ratios):.3f} | {max(ratios):.2f} |",
-            flush=True,
-        )
+def stars(options, report):
+    _points("Stars on a galaxy", stars_on_galaxy, _seeds(options, 12), report, _ALL)
 
 
-def beta(scenes, report):
+def spots(options, report):
+    _points("Spots in a 3-D cell", spots_in_cell, _seeds(options, 6), report, _ALL)
+
+
+def crowds(options, report):
+    _points("Crowded fields", crowded_field, _seeds(options, 6), report, _ALL[:1])
+    _points("Close pairs", close_pairs, _seeds(options, 6), report, _ALL[:1])
+
+
+def false_sources(options, report):
     rows = []
-    for recipe in flat_recipes(scenes):
-        case = make_case(*recipe, side=48)
-        rows.append({})
-        for penalty in ("tikhonov-gradient", "hypersurface"):
-            least = run(case, penalty=penalty, beta="min-error", truth=case.truth, tolerance=1e-5)
-            automatic = run(case, penalty=penalty, tolerance=1e-5)
-            rows[-1][penalty] = error(case, automatic) / error(case, least)
-        report(case.name, *(f"{ratio:.3f}" for ratio in rows[-1].values()))
-    summarise("Automatic beta over the best beta", rows)
+    for name, contrast in (("pure noise", 0), ("smooth scene", 1)):
+        counts = []
+        for seed in _seeds(options, 12):
+            rng, ndim = np.random.default_rng(seed), 3 if seed // 2 % 4 == 3 else 2
+            psf, shape = (
+                make_psf(OPTICS[seed // 2 % 3], ndim),
+                (256, 256) if ndim == 2 else (48,) * 3,
+            )
+            scene = ndimage.gaussian_filter(nebula(shape, rng) ** contrast, 2)
+            photons = signal.fftconvolve(scene, psf, "valid") * 10 ** rng.uniform(0.5, 4)
+            counts.append(len(automatic(rng.poisson(photons), psf).sources["flux"]))
+        rows.append([name, len(counts), sum(counts)])
+    table("False sources", ["scene", "images", "sources"], rows)
+
+
+def extended_ratios(case, wrong=None):
+    """Return Automatic's error over the rival's, with the true PSF and with a wrong one."""
+    sky = case.given["background"]
+    truth = case.truth + sky
+    best = least(case.image, case.psf, sky, lambda x: np.linalg.norm(x - truth))
+    psfs = [case.psf] + ([] if wrong is None else [wrong])
+    return [np.linalg.norm(automatic(case.image, psf).image - truth) / best for psf in psfs]
+
+
+def extended_cases(options, side):
+    """Yield each scene without points at each light level, with a PSF that is 7% off."""
+    scenes = DESIGN if options.design else REPORT
+    names = [name for name in scenes if name not in ("stars", "cluster", "3-D beads")]
+    for i, name in enumerate(names):
+        ndim = scenes[name][1]
+        for j, peak in enumerate(PEAKS):
+            wanted = side == 128 and not options.quick
+            if wanted or (j == i % 4 and (side == 128 or ndim == 2)):
+                optics, stretch = OPTICS[(i + j + i // 4) % 4], (0.93, 1.07)[(i + j // 2) % 2]
+                yield make_case(name, optics, peak, side=side), make_psf(optics, ndim, stretch)
+
+
+def extended(options, report):
+    rows = []
+    for side in (128,) if options.quick else (128, 512):
+        ratios = []
+        for case, wrong in extended_cases(options, side):
+            ratios.append(extended_ratios(case, wrong))
+            report(case.name, *(f"{ratio:.3f}" for ratio in ratios[-1]))
+        rows.append([f"{side}²", len(ratios), *map(_spread, np.transpose(ratios))])
+    header = ["size", "scenes", "true PSF", "PSF 7% off"]
+    table("Scenes without points, error: median / worst", header, rows)
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, cost, beta)}
+    parts = {part.__name__: part for part in (stars, spots, crowds, false_sources, extended)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--quick", action="store_true", help="a third of the scenes")
     parser.add_argument("--design", action="store_true", help="use the scenes of the design")
     parser.add_argument("--cases", action="store_true", help="print each case too")
     options = parser.parse_args()
@@ -129,7 +158,7 @@ def main():
             print(*figures, sep="\t", flush=True)
 
     for name in options.parts or parts:
-        parts[name](DESIGN if options.design else REPORT, report)
+        parts[name](options, report)
 
 
 if __name__ == "__main__":
