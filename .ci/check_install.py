@@ -1,6 +1,6 @@
 """Check an installed napari-deconvolve, from a folder outside the checkout.
 
-python check_install.py library    without extras: no Qt, yet files are deconvolved with no PSF given
+python check_install.py library    no extras and no Qt, yet files are deconvolved with no PSF given
 python check_install.py viewer     the plugin appears in napari, and Run gives a result
 """
 

@@ -19,6 +19,8 @@ class Catalogue:
         The whole flux, and its standard error from the noise alone.
     dilation, dilation_error
         How much wider than the PSF each is: one column, and in a stack a second for depth.
+    resolved
+        The dilation beyond that of the frame's points, less its error.
     window
         The size of the fitted window, in multiples of the usual one; above 1 round a clipped core.
     saturated
@@ -38,6 +40,7 @@ class Catalogue:
     flux_error: np.ndarray
     dilation: np.ndarray
     dilation_error: np.ndarray
+    resolved: np.ndarray
     window: np.ndarray
     saturated: np.ndarray
     significance: np.ndarray
@@ -56,6 +59,7 @@ class Catalogue:
             flux_error=np.zeros(count),
             dilation=np.ones(widths),
             dilation_error=np.ones(widths),
+            resolved=np.ones(widths),
             window=np.ones(count, int),
             saturated=np.zeros(count, bool),
             significance=np.zeros(count),

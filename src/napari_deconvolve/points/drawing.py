@@ -23,7 +23,7 @@ def default_width(widths: np.ndarray) -> float:
 
 def drawn_widths(sources: Catalogue, profile: Profile, width: float) -> np.ndarray:
     """Return each source's width along each axis: the stated one, unless it is resolved."""
-    dilation = np.maximum(sources.dilation - sources.dilation_error, 1)[:, profile.dilated]
+    dilation = np.maximum(sources.resolved, 1)[:, profile.dilated]
     own = profile.widths * np.sqrt(dilation**2 - 1)
     stated = np.where(profile.free, width, 0.1)
     if len(stated) == 3:

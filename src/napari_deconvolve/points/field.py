@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Field:
         Of the noise, as it adds up over many pixels; infinite where the data is ignored.
     saturated
         True in clipped cores, or None.
+    dilation
+        How much wider than the PSF the frame's points are, as in a catalogue.
     """
 
     data: np.ndarray
@@ -34,6 +37,7 @@ class Field:
     blur: Blur
     profile: Profile
     light: np.ndarray
+    dilation: Any = 1.0
 
     def render(self, sources: Catalogue) -> Generator[None, None, None]:
         """Set `light` to the image of the sources.

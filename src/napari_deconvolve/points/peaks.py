@@ -8,7 +8,7 @@ from ..model.operators import convolution
 from ..model.smoothing import smoothed
 from .catalogue import Catalogue
 from .field import Field
-from .fit import background_terms, taper
+from .windows import background_terms, taper
 
 # The least signal-to-noise ratio of a candidate.
 _THRESHOLD = 4.5

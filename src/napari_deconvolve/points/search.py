@@ -11,7 +11,7 @@ from .fit import CLOSEST, DILATION_SPREAD, close_pairs, fit
 from .peaks import Detector, clipped_cores
 
 _ROUNDS = 4
-_CULLS = 3
+_CULLS = 2
 
 # A point is at most this much wider than the PSF, and no narrower than this.
 WIDEST_POINT, NARROWEST_POINT = 1.22, 0.72
@@ -22,7 +22,10 @@ _SURE = 10.0
 # A source fainter than this share of the others' light may be an error of their PSF.
 _PROMINENT = 0.35
 
+_PSF_ERROR = 1.12
+
 _VOTERS = 12
+_SOME, _MOST = 0.25, 0.5
 
 
 def find_sources(field: Field) -> Generator[None, None, Catalogue]:
@@ -33,21 +36,27 @@ def find_sources(field: Field) -> Generator[None, None, Catalogue]:
     for turn in range(_ROUNDS):
         new = _apart(detector.peaks(sources if turn else sources[:0]), sources, field)
         if turn:
-            sources, halves = _split(sources)
+            new = new[_vote(sources, new.position, field) >= _SOME]
+            sources, halves = _split(sources, _vote(sources, sources.position, field) > 0)
             new = _apart(new, halves, field) + halves
-            new = new[_vote(sources, new.position, field) >= 0.25]
         if not len(new) and (turn or not len(sources)):
             break
+        new.dilation[:] = field.dilation
         sources = yield from _refit(field, sources, new)
+        field.dilation = _usual_dilation(sources, field)
         sources = _without(sources, _hopeless(sources, field), field)
+        if not (_verdicts(sources, field)[0].any() or sources.saturated.any()):
+            sources = sources[:0]
         yield from field.render(sources)
-    for cull in range(_CULLS + 1):
-        if cull:
+        if not len(sources):
+            return sources
+    for _ in range(_CULLS):
+        sources = _without(sources, _hopeless(sources, field, _PROMINENT), field)
+        if sources.stale.any():
             sources = yield from _refit(field, sources, sources[:0])
-        rejected = _hopeless(sources, field) | ~_points(sources, field)
-        sources = _without(sources, rejected, field)
-        if not sources.stale.any():
-            break
+    # Peaks that are no points have stood in for the extended light, so their neighbours stay put.
+    sources = sources[_points(sources, field) & ~_hopeless(sources, field)]
+    sources.resolved = sources.dilation / field.dilation - 2 * sources.dilation_error
     yield from field.render(sources)
     return sources
 
@@ -58,6 +67,15 @@ def _refit(field: Field, sources: Catalogue, new: Catalogue) -> Generator[None, 
     yield from field.render(sources)
     yield from fit(field, sources)
     return sources
+
+
+def _usual_dilation(sources: Catalogue, field: Field) -> np.ndarray:
+    """Return the dilation of the best points, which shows by how much the PSF is off."""
+    points = sources[_verdicts(sources, field)[0] & ~sources.saturated]
+    best = points[points.significance > 0.5 * points.significance.max(initial=0)]
+    if len(points) < 3:
+        return np.ones(sources.dilation.shape[1])
+    return np.median(best.dilation, axis=0).clip(1 / _PSF_ERROR, _PSF_ERROR)
 
 
 def _distances(
@@ -87,9 +105,9 @@ def _without(sources: Catalogue, rejected: np.ndarray, field: Field) -> Catalogu
     return kept
 
 
-def _split(sources: Catalogue) -> tuple[Catalogue, Catalogue]:
+def _split(sources: Catalogue, allowed: np.ndarray) -> tuple[Catalogue, Catalogue]:
     """Move each source that is a pair to one end, and return new sources for the other ends."""
-    pairs = sources.elongation.any(axis=1)
+    pairs = sources.elongation.any(axis=1) & allowed
     offset = sources.elongation[pairs]
     halves = Catalogue.of(sources.position[pairs] + offset, sources.flux[pairs] / 2)
     sources.position[pairs] -= offset
@@ -100,26 +118,27 @@ def _split(sources: Catalogue) -> tuple[Catalogue, Catalogue]:
     return sources, halves
 
 
-def _hopeless(sources: Catalogue, field: Field) -> np.ndarray:
+def _hopeless(sources: Catalogue, field: Field, prominence: float = _PROMINENT / 2) -> np.ndarray:
     """Return which sources have faded into the noise, or run into a brighter one."""
     lost = ~(sources.flux > 2.5 * sources.flux_error) & ~sources.saturated
-    lost |= sources.prominence < _PROMINENT / 2
+    lost |= sources.prominence < prominence
     first, second = close_pairs(sources.position / field.profile.widths, 0.85 * CLOSEST).T
     fainter = np.where(sources.flux[first] < sources.flux[second], first, second)
     lost[fainter] = True
     return lost
 
 
-def _width(sources: Catalogue) -> tuple[np.ndarray, np.ndarray]:
+def _width(sources: Catalogue, field: Field) -> tuple[np.ndarray, np.ndarray]:
     """Return the lateral dilation and its error as the data alone gives them, without the prior."""
     error = np.minimum(sources.dilation_error[:, 0], 0.97 * DILATION_SPREAD)
     share = 1 - (error / DILATION_SPREAD) ** 2
-    return 1 + (sources.dilation[:, 0] - 1) / share, sources.dilation_error[:, 0] / np.sqrt(share)
+    excess = (sources.dilation / field.dilation)[:, 0] - 1
+    return 1 + excess / share, sources.dilation_error[:, 0] / np.sqrt(share)
 
 
-def _verdicts(sources: Catalogue) -> tuple[np.ndarray, np.ndarray]:
+def _verdicts(sources: Catalogue, field: Field) -> tuple[np.ndarray, np.ndarray]:
     """Return which sources are surely points, and which surely are not."""
-    width, error = _width(sources)
+    width, error = _width(sources, field)
     point = (width + 2 * error < WIDEST_POINT) & (width > NARROWEST_POINT)
     point &= (sources.significance > _SURE) & (sources.prominence > _PROMINENT)
     other = (width - error > WIDEST_POINT) | (width + error < NARROWEST_POINT)
@@ -129,7 +148,7 @@ def _verdicts(sources: Catalogue) -> tuple[np.ndarray, np.ndarray]:
 
 def _vote(sources: Catalogue, position: np.ndarray, field: Field) -> np.ndarray:
     """Return the share of points among the nearest peaks whose nature is sure."""
-    point, other = _verdicts(sources)
+    point, other = _verdicts(sources, field)
     sure = point | other
     if not (point.any() and len(position)):
         return np.zeros(len(position))
@@ -143,7 +162,7 @@ def _vote(sources: Catalogue, position: np.ndarray, field: Field) -> np.ndarray:
 
 def _points(sources: Catalogue, field: Field) -> np.ndarray:
     """Return which sources to keep. One too faint to show its width is judged by its company."""
-    point, other = _verdicts(sources)
+    point, other = _verdicts(sources, field)
     likely = ~other & (sources.significance > _SIGNIFICANT) & (sources.prominence > _PROMINENT)
     likely &= sources.dilation[:, 0] < WIDEST_POINT
-    return point | (likely & (sources.saturated | (_vote(sources, sources.position, field) >= 0.5)))
+    return point | (likely & (sources.saturated | (_vote(sources, sources.position, field) >= _MOST)))

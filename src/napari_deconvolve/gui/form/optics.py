@@ -49,7 +49,7 @@ class OpticsForm:
     changed = Signal()
 
     def __init__(self) -> None:
-        self.kind = _Choice(label="Kind", choices=_KINDS, tooltip="How the image was taken.")
+        self.kind = ComboBox(label="Kind", choices=_KINDS, tooltip="How the image was taken.")
         self.saved = _Choice(tooltip="Choose a microscope that you have used, or name this one.")
         self.saved.native.setEditable(True)
         self.saved.native.setInsertPolicy(self.saved.native.InsertPolicy.NoInsert)
