@@ -19,6 +19,7 @@ import napari_deconvolve as nd
 
 RING = 0.1  # A ring is this much darker than the level round the star.
 DAPI = {"na": 1.45, "immersion_index": 1.512, "wavelength": 0.461, "spacing": (0.3, 0.13, 0.13)}
+OIL = {"na": 1.4, "immersion_index": 1.518}
 
 # name: (file, PSF). The last two files state no optics, so usual ones are assumed.
 FILES = {
@@ -31,10 +32,13 @@ FILES = {
     "Spitzer": ("astro/spitzer_example_image.fits", lambda: "auto"),
     "crowded": ("astro/betasgp_CROWDED_SUBDIV_ORIGIMG.fits", lambda: "auto"),
     "dapi": ("micro/dapi_001.tif", lambda: nd.psf.model("widefield", **DAPI)),
-    "HeLa": ("formats/hela-cells.tif", lambda: nd.psf.model("gaussian", fwhm=0.22)),
+    "HeLa": (
+        "formats/hela-cells.tif",
+        lambda: [nd.psf.model("widefield", wavelength=w, **OIL) for w in (0.6, 0.52, 0.46)],
+    ),
     "spots": (
         "formats/xyzc_16bit__spots.tif",
-        lambda: nd.psf.model("confocal", na=1.4, immersion_index=1.518, wavelength=0.56),
+        lambda: nd.psf.model("confocal", wavelength=0.56, excitation=0.52, **OIL),
     ),
 }
 SKY = ("M51", "m13", "Abell", "Spitzer", "crowded")
@@ -125,7 +129,6 @@ def main():
         if options.notes:
             print(
                 name,
-                result.settings,
                 *result.notes,
                 np.round(depths if name in SKY else 0, 2),
                 sep="\n  ",

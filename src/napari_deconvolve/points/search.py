@@ -165,4 +165,6 @@ def _points(sources: Catalogue, field: Field) -> np.ndarray:
     point, other = _verdicts(sources, field)
     likely = ~other & (sources.significance > _SIGNIFICANT) & (sources.prominence > _PROMINENT)
     likely &= sources.dilation[:, 0] < WIDEST_POINT
-    return point | (likely & (sources.saturated | (_vote(sources, sources.position, field) >= _MOST)))
+    return point | (
+        likely & (sources.saturated | (_vote(sources, sources.position, field) >= _MOST))
+    )
