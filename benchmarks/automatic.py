@@ -18,6 +18,7 @@ from scipy import ndimage, signal
 import napari_deconvolve as nd
 
 RL = {"method": "rl", "acceleration": "biggs-andrews", "iterations": 1000}
+WITH_POINTS = ("stars", "cluster", "deep field", "3-D beads")
 BRIGHT = 6  # How many of a scene's brightest points count for rings, flux and position.
 
 
@@ -122,7 +123,7 @@ def extended_ratios(case, wrong=None):
 def extended_cases(options, side):
     """Yield each scene without points at each light level, with a PSF that is 7% off."""
     scenes = DESIGN if options.design else REPORT
-    names = [name for name in scenes if name not in ("stars", "cluster", "3-D beads")]
+    names = [name for name in scenes if name not in WITH_POINTS]
     for i, name in enumerate(names):
         ndim = scenes[name][1]
         for j, peak in enumerate(PEAKS):

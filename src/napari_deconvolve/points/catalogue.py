@@ -25,6 +25,10 @@ class Catalogue:
         The size of the fitted window, in multiples of the usual one; above 1 round a clipped core.
     saturated
         Whether the core is clipped.
+    summit
+        Whether the data falls away from it in every direction, as it does not along a filament.
+    misfit
+        The r.m.s. residual in its core, over what noise and the PSF's error explain; at least 1.
     significance
         The flux over its error, with the PSF's error and any misfit counted as noise.
     prominence
@@ -43,6 +47,8 @@ class Catalogue:
     resolved: np.ndarray
     window: np.ndarray
     saturated: np.ndarray
+    summit: np.ndarray
+    misfit: np.ndarray
     significance: np.ndarray
     prominence: np.ndarray
     elongation: np.ndarray
@@ -62,6 +68,8 @@ class Catalogue:
             resolved=np.ones(widths),
             window=np.ones(count, int),
             saturated=np.zeros(count, bool),
+            summit=np.zeros(count, bool),
+            misfit=np.ones(count),
             significance=np.zeros(count),
             prominence=np.ones(count),
             elongation=np.zeros((count, ndim)),

@@ -15,10 +15,14 @@ _WIDTH = 2.0
 # Sources are drawn at most this wide beside the PSF, so that an undersampled image gets sharper.
 _SHARE = 0.8
 
+# And at least this wide: faint sources do not show whether they are narrower.
+_LEAST_SHARE = 0.4
+
 
 def default_width(widths: np.ndarray) -> float:
     """Return the width at which to draw the sources of a PSF with a core of these widths."""
-    return round(float(np.clip(_SHARE * widths[-2:].max(), 1.0, _WIDTH)), 1)
+    lateral = float(widths[-2:].max())
+    return round(max(min(_SHARE * lateral, _WIDTH), _LEAST_SHARE * lateral, 1.0), 1)
 
 
 def drawn_widths(sources: Catalogue, profile: Profile, width: float) -> np.ndarray:

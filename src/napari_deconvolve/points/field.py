@@ -67,12 +67,17 @@ class Field:
                 indices, inside = profile.boxes(centre, radius)
                 scatter(self.light, indices, stamps * inside * group.flux[rows, None])
 
-    def model_error(self) -> np.ndarray:
+    def model_error(self, sources: Catalogue | None = None) -> np.ndarray:
         """Return the standard deviation that the PSF's error adds to each pixel.
 
-        Beside a steep core the error follows the brighter neighbours, not the pixel itself.
+        It is larger round those of the `sources` that fit badly. Beside a steep core it follows
+        the brighter neighbours, not the pixel itself.
         """
         light = np.abs(self.light)
+        if sources is not None:
+            excess = sources.flux * (sources.misfit - 1)
+            scene = self.profile.on_grid(sources.position, excess, self.blur.dtype)
+            light += np.abs(self.blur.forward(scene))
         return MODEL_ERROR * np.maximum(
             light, smoothed(light, self.profile.free.astype(int), self.blur.threads)
         )

@@ -14,7 +14,7 @@ from .field import Field
 from .profile import batches, scatter
 from .windows import Windows, inverse
 
-_MOST_STEPS = 10
+_MOST_STEPS = 7
 _CONJUGATE_STEPS = 8
 _COUPLED = 1.5  # widths of the PSF, within which one source's step disturbs another
 _SETTLED = 0.3  # a step of this many standard errors ends a source's fit
@@ -160,7 +160,7 @@ class _Batch:
         image = self.slopes[:, 0]
         core = np.sqrt(np.abs(image)) * (windows.weights > 0)
         misfit = np.sum(core * windows.weights * residual**2, 1) / np.maximum(core.sum(1), 1e-30)
-        misfit = np.sqrt(np.maximum(misfit, 1))
+        sources.misfit = misfit = np.sqrt(np.maximum(misfit, 1))
 
         noise = np.where(windows.weights > 0, self.field.variance.take(windows.indices), 0)
         estimator = (covariance[:, :1].astype(np.float32) @ self.slopes)[:, 0]

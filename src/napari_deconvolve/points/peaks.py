@@ -8,17 +8,27 @@ from ..model.operators import convolution
 from ..model.smoothing import smoothed
 from .catalogue import Catalogue
 from .field import Field
+from .profile import directions
 from .windows import background_terms, taper
 
 # The least signal-to-noise ratio of a candidate.
 _THRESHOLD = 4.5
+
+# One width of the PSF from a summit, the response has fallen below this share.
+_SUMMIT = 0.35
 
 # The largest window round a clipped core, in multiples of the usual one.
 _LARGEST_WINDOW = {1: 8, 2: 8, 3: 2}
 
 
 class Detector:
-    """The matched filter: the flux that a fit over a quadratic background gives at each pixel."""
+    """The matched filter: the flux that a fit over a quadratic background gives at each pixel.
+
+    Attributes
+    ----------
+    candidates
+        The peaks of the data itself.
+    """
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -40,17 +50,34 @@ class Detector:
             * self._gain
             * np.sqrt(smoothed(noise, (profile.widths / 2).astype(int), field.blur.threads))
         )
+        self._first = self._filtered(field.data)
+        self.candidates = self._peaks_of(self._first, None)
+        self.candidates.summit = self.summits(self.candidates.position)
 
-    def peaks(self, known: Catalogue) -> Catalogue:
+    def peaks(self) -> Catalogue:
         """Return the peaks that stand out of the noise and of the known sources' model error."""
-        field, profile = self.field, self.field.profile
-        residual = field.data - field.light
-        if len(known):
-            residual = fill(residual, np.isinf(field.variance))
-        flux = self._filtered(residual)
+        field = self.field
+        residual = fill(field.data - field.light, np.isinf(field.variance))
+        return self._peaks_of(self._filtered(residual), field.model_error())
+
+    def summits(self, position: np.ndarray) -> np.ndarray:
+        """Return where the data's response is low on both sides, in every direction."""
+        profile = self.field.profile
+
+        def response(places: np.ndarray) -> np.ndarray:
+            places = np.moveaxis(places + profile.offset, -1, 0)
+            return scipy.ndimage.map_coordinates(self._first, places, order=1, mode="mirror")
+
+        steps = directions(profile.free)[:, None] * np.maximum(profile.widths, 2)
+        sides = (response(position + steps) + response(position - steps)) / 2
+        inside = (position + profile.offset).clip(0, np.array(self._first.shape) - 1)
+        return sides.max(axis=0) < _SUMMIT * response(inside - profile.offset)
+
+    def _peaks_of(self, flux: np.ndarray, error: np.ndarray | None) -> Catalogue:
+        profile = self.field.profile
         above = flux > self._limit
-        if len(known):
-            above &= flux * profile.peak > 2 * field.model_error()
+        if error is not None:
+            above &= flux * profile.peak > 2 * error
         at = np.flatnonzero(above)
         centre = np.column_stack(np.unravel_index(at, flux.shape))
         near = np.maximum(np.rint(0.4 * profile.widths), 1).astype(int) * profile.free

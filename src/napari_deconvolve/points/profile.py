@@ -47,6 +47,14 @@ def core_widths(kernel: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
+def directions(free: np.ndarray) -> np.ndarray:
+    """Return unit vectors spread over all ways along the free axes, a row each."""
+    reach = 2 if np.count_nonzero(free) < 3 else 1
+    steps = np.indices(2 * reach * free + 1).reshape(len(free), -1).T - reach * free
+    steps = steps[np.abs(steps).max(axis=1) == reach]
+    return steps / np.linalg.norm(steps, axis=1, keepdims=True)
+
+
 def batches(count: int, radius: np.ndarray) -> Iterator[slice]:
     """Cut a list of sources into parts whose stamps take little memory and time."""
     size = max(_BATCH // math.prod(2 * radius + 1), 1)

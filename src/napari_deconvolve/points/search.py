@@ -7,7 +7,7 @@ import scipy
 
 from .catalogue import Catalogue
 from .field import Field
-from .fit import CLOSEST, DILATION_SPREAD, close_pairs, fit
+from .fit import CLOSEST, DILATION_SPREAD, WIDEST, close_pairs, fit
 from .peaks import Detector, clipped_cores
 
 _ROUNDS = 4
@@ -18,6 +18,7 @@ WIDEST_POINT, NARROWEST_POINT = 1.22, 0.72
 
 _SIGNIFICANT = 5.0
 _SURE = 10.0
+_BRIGHT = 20.0
 
 # A source fainter than this share of the others' light may be an error of their PSF.
 _PROMINENT = 0.35
@@ -25,7 +26,7 @@ _PROMINENT = 0.35
 _PSF_ERROR = 1.12
 
 _VOTERS = 12
-_SOME, _MOST = 0.25, 0.5
+_SOME, _MANY, _MOST = 0.25, 0.4, 0.5
 
 
 def find_sources(field: Field) -> Generator[None, None, Catalogue]:
@@ -34,18 +35,20 @@ def find_sources(field: Field) -> Generator[None, None, Catalogue]:
     sources = clipped_cores(field)
     yield
     for turn in range(_ROUNDS):
-        new = _apart(detector.peaks(sources if turn else sources[:0]), sources, field)
+        new = _apart(detector.peaks() if turn else detector.candidates, sources, field)
         if turn:
-            new = new[_vote(sources, new.position, field) >= _SOME]
+            wanted = _vote(sources, new.position, field) >= _SOME
+            new = new[wanted | _beside_bright(new, sources, field)]
             sources, halves = _split(sources, _vote(sources, sources.position, field) > 0)
             new = _apart(new, halves, field) + halves
-        if not len(new) and (turn or not len(sources)):
+        if not (len(new) if turn else new.summit.any() or len(sources)):
             break
         new.dilation[:] = field.dilation
         sources = yield from _refit(field, sources, new)
+        sources.summit = detector.summits(sources.position)
         field.dilation = _usual_dilation(sources, field)
         sources = _without(sources, _hopeless(sources, field), field)
-        if not (_verdicts(sources, field)[0].any() or sources.saturated.any()):
+        if not (_verdicts(sources, field)[0] & sources.summit | sources.saturated).any():
             sources = sources[:0]
         yield from field.render(sources)
         if not len(sources):
@@ -56,7 +59,7 @@ def find_sources(field: Field) -> Generator[None, None, Catalogue]:
             sources = yield from _refit(field, sources, sources[:0])
     # Peaks that are no points have stood in for the extended light, so their neighbours stay put.
     sources = sources[_points(sources, field) & ~_hopeless(sources, field)]
-    sources.resolved = sources.dilation / field.dilation - 2 * sources.dilation_error
+    sources.resolved = sources.dilation / field.dilation - sources.dilation_error
     yield from field.render(sources)
     return sources
 
@@ -71,7 +74,7 @@ def _refit(field: Field, sources: Catalogue, new: Catalogue) -> Generator[None, 
 
 def _usual_dilation(sources: Catalogue, field: Field) -> np.ndarray:
     """Return the dilation of the best points, which shows by how much the PSF is off."""
-    points = sources[_verdicts(sources, field)[0] & ~sources.saturated]
+    points = sources[_verdicts(sources, field)[0] & sources.summit & ~sources.saturated]
     best = points[points.significance > 0.5 * points.significance.max(initial=0)]
     if len(points) < 3:
         return np.ones(sources.dilation.shape[1])
@@ -92,6 +95,14 @@ def _apart(new: Catalogue, known: Catalogue, field: Field) -> Catalogue:
         return new
     distance, nearest = _distances(new, known, field)
     return new[distance > np.where(known.saturated, known.window, 0.6)[nearest]]
+
+
+def _beside_bright(new: Catalogue, known: Catalogue, field: Field) -> np.ndarray:
+    """Return which candidates could stand in for the structure that biases a bright star's fit."""
+    bright = known.summit & (known.significance > _BRIGHT) & (known.dilation[:, 0] < WIDEST_POINT)
+    if not (len(new) and bright.any()):
+        return np.zeros(len(new), bool)
+    return _distances(new, known[bright], field)[0] < 2.5
 
 
 def _disturb(sources: Catalogue, changed: Catalogue, field: Field) -> None:
@@ -146,18 +157,25 @@ def _verdicts(sources: Catalogue, field: Field) -> tuple[np.ndarray, np.ndarray]
     return point, other & ~point
 
 
-def _vote(sources: Catalogue, position: np.ndarray, field: Field) -> np.ndarray:
-    """Return the share of points among the nearest peaks whose nature is sure."""
+def _vote(
+    sources: Catalogue, position: np.ndarray, field: Field, voters: int = _VOTERS
+) -> np.ndarray:
+    """Return the share of points among the nearest peaks whose nature is sure.
+
+    It is zero where few of the brighter ones are summits: a filament fits as a string of points.
+    """
     point, other = _verdicts(sources, field)
-    sure = point | other
-    if not (point.any() and len(position)):
+    sure, summit = point | other, point & sources.summit
+    if not (summit.any() and len(position)):
         return np.zeros(len(position))
     widths = field.profile.widths
-    ranks = np.arange(min(_VOTERS, int(sure.sum()))) + 1
+    ranks = np.arange(min(2 * voters, int(sure.sum()))) + 1
     _, nearest = scipy.spatial.KDTree(sources.position[sure] / widths).query(
         position / widths, ranks
     )
-    return point[sure][nearest].mean(axis=1)
+    weights = np.sqrt(sources.flux[sure][nearest])
+    pointed = np.average(summit[sure][nearest], axis=1, weights=weights) > _SOME
+    return point[sure][nearest[:, :voters]].mean(axis=1) * pointed
 
 
 def _points(sources: Catalogue, field: Field) -> np.ndarray:
@@ -165,6 +183,10 @@ def _points(sources: Catalogue, field: Field) -> np.ndarray:
     point, other = _verdicts(sources, field)
     likely = ~other & (sources.significance > _SIGNIFICANT) & (sources.prominence > _PROMINENT)
     likely &= sources.dilation[:, 0] < WIDEST_POINT
-    return point | (
-        likely & (sources.saturated | (_vote(sources, sources.position, field) >= _MOST))
-    )
+    vote = _vote(sources, sources.position, field)
+    alone = point & sources.summit & ((sources.significance > _BRIGHT) | (vote >= _SOME))
+    # Among stars, a bright peak that fits badly is a blend, or a star beyond the linear range.
+    blend = sources.flux > _BRIGHT * sources.flux_error
+    blend &= sources.summit | (sources.dilation[:, 0] < 0.95 * WIDEST)
+    blend[blend] = _vote(sources, sources.position[blend], field, 5 * _VOTERS) >= _MANY
+    return alone | blend | (likely & (sources.saturated | (vote >= _MOST)))

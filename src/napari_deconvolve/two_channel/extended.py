@@ -21,6 +21,8 @@ from .penalty import Penalty
 
 # Iterations between two updates of the penalty's weights.
 ROUND = 6
+# From this iteration on, what is still not fitted is taken to be beyond the model.
+FITTED = 8 * ROUND
 _GAIN = 0.85
 _OVERSHOOT = 1.0
 
@@ -94,6 +96,7 @@ class Descent:
         self._next = np.empty_like(self._point)
         self._steps = np.empty_like(self._point)
         self._momentum: tuple[float, float] = 0.0, 0.0
+        self._misfit: np.ndarray | None = None
         self._lines: dict[float, np.ndarray] = {}
 
     def __iter__(self) -> Iterator[State | None]:
@@ -101,12 +104,15 @@ class Descent:
         for k in count():
             if k % ROUND == 0:
                 if k:
-                    self.penalty.follow(self._point)
+                    self.penalty.follow(self._point, self._misfit)
+                    self._misfit = None
                     yield None
                 if k % (8 * ROUND) == 0 or k in (ROUND, 3 * ROUND):
                     self._curvature = self._data_curvature()
                     yield None
                 blur.threads.over(self._steps, self._scale_steps)
+            if k + 1 >= FITTED and (k + 1) % ROUND == 0:
+                self._misfit = np.empty_like(self.target.data)
             self._momentum = k / (k + 3), _OVERSHOOT * (k + 2) / (k + 3)
             sums, penalties = blur.round_trip(self._light, self._residuals, self._advance)
             misfit, chi_squared = map(math.fsum, zip(*sums, strict=True))
@@ -154,6 +160,9 @@ class Descent:
         third order, and needs no logarithm.
         """
         target = self.target
+        if self._misfit is not None:
+            squares = (blurred - target.data[rows]) ** 2 * target.correlation
+            np.divide(squares, target.variance(rows, blurred), out=self._misfit[rows])
         if self.penalty.stencil.compiled:
             blurred, sums = np.ascontiguousarray(blurred), np.empty(2, np.float32)
             base, least = (

@@ -26,6 +26,9 @@ from .penalty import Penalty
 # A PSF narrower than this, in pixels, does not tell a point from a bright pixel.
 _NARROWEST_PSF = 1.15
 
+# An error of a PSF wider than this, in pixels, is shared by neighbouring pixels.
+_COHERENT = 2.5
+
 # Noise is taken to be at least this share of the peak, which float32 can still resolve.
 _FINEST = 1e-7
 
@@ -114,6 +117,11 @@ class TwoChannel:
     def _drawn(self) -> np.ndarray:
         return drawing.draw(self.sources, self.profile, self._width)
 
+    @property
+    def _coherence(self) -> float:
+        """The number of pixels that share one error of the PSF."""
+        return max(float(np.prod(self.profile.widths[-2:] / _COHERENT)), 1.0)
+
     def _typical_variance(self, level: float) -> float:
         variance = self._noise(self._background + level)
         if np.ndim(variance):
@@ -169,7 +177,7 @@ class TwoChannel:
                 seen = field.light if valid is None else field.light * valid
                 self._other_flux += total(seen)
                 shot = self._slope * np.maximum(field.light, 0)
-                error = field.model_error() ** 2
+                error = field.model_error(self.sources) ** 2 * self._coherence
                 intercept = np.maximum(intercept + shot, floor * (error > floor)) + error
                 intercept = intercept.astype(problem.dtype, copy=False)
         if valid is not None:

@@ -49,7 +49,13 @@ class Levels:
         self._means = sums / np.maximum(counts, 1)
         means = self._means[self._usable]
         self._least, self._low, self._tenth = np.quantile(means, [0, 0.01, 0.1]).tolist()
-        self._noise = math.sqrt(float(variance(self._low)) / counts.max())
+        noise = float(variance(self._low))
+        self._noise = math.sqrt(noise / counts.max())
+        squares = np.square(signal - self._low, dtype=np.float64)
+        squares = self._summed(squares if valid is None else squares * valid)
+        scatter = squares / np.maximum(counts, 1) - (self._means - self._low) ** 2
+        darkest = self._usable & (self._means <= self._tenth)
+        self._texture = math.sqrt(max(float(np.median(scatter[darkest])) - 1.5 * noise, 0))
 
     def allows(self, pedestal: float) -> bool:
         """Return whether next to none of the frame lies clearly below a level."""
@@ -63,7 +69,7 @@ class Levels:
         noise, low = self._noise, self._low
         margin = 3 * max(self._tenth - low - noise, 0)
         hollow = 3 * max(low - self._least - 3 * noise, 0)
-        level = low + noise - max(margin, hollow)
+        level = low + noise - max(margin, hollow, 5 * self._texture)
         if self._means.ndim == 3 and level > 0:
             level = min(level, self._without_haze(psf))
         return max(level, min(self._least + 4 * noise, 0))

@@ -31,6 +31,13 @@ _NEIGHBOURHOOD = 1.5
 _SMOOTHEST = 1.0
 _LEAST_WEIGHT = 1e-7
 
+# No PSF is exact, so even without noise the penalty keeps this share of the data's weight at
+# the middle of the passband. That limits how far any frequency is amplified.
+_DOUBT = 5e-4
+
+# A mean χ² above this, in a neighbourhood, is a fault of the model.
+_GROSS = 2.0
+
 _START = 1e-2
 _DEPTH = 2.0
 
@@ -65,16 +72,22 @@ class Penalty:
         self._table = self._tabulate(width, smoothness).astype(blur.dtype)
         self.weights = np.full(shape, _START * smoothness, blur.dtype)
 
-    def follow(self, u: np.ndarray) -> None:
+    def follow(self, u: np.ndarray, misfit: np.ndarray | None) -> None:
         """Set the weights from an estimate.
 
         t blends the pixel's own roughness, which keeps edges, with that of its neighbourhood.
+        Where `misfit`, each pixel's χ², shows that no object explains the data, t counts in units
+        of that misfit, and not of the noise.
         """
         threads, weights = self._blur.threads, self.weights
         threads.over(u, lambda rows: stencils.energy(u, rows, self.stencil, weights[rows]))
         own = smoothed(weights, self._near, threads)
         threads.over(u, lambda rows: np.sqrt(own[rows], out=weights[rows]))
         around = smoothed(weights, self._far, threads)
+
+        if misfit is not None and (misfit := smoothed(misfit, self._far, threads)).max() > _GROSS:
+            excess = np.pad(np.maximum(misfit / _GROSS, 1), self._blur.geometry.margins, "edge")
+            around /= excess * np.sqrt(excess)
 
         def look_up(rows: slice) -> None:
             cubed = (own[rows] * around[rows]).astype(np.float32, copy=False)
@@ -103,4 +116,7 @@ class Penalty:
         energy = _TEMPER * 0.05 * (shares / 0.05) ** _TEMPER_POWER / weights
         bits = np.arange(0x7F800000 >> _DROPPED_BITS, dtype=np.int32) << _DROPPED_BITS
         cubed = np.maximum(bits.view(np.float32).astype(float), 1e-45)
-        return smoothness * np.exp(np.interp(np.log(cubed), 1.5 * np.log(energy), np.log(weights)))
+        found = np.exp(np.interp(np.log(cubed), 1.5 * np.log(energy), np.log(weights)))
+        middle = (0,) * (len(grid) - 1) + (min(round(0.4 * side / width), passed.shape[-1] - 1),)
+        least = min(_DOUBT * passed[middle] / power[middle], weights[0])
+        return smoothness * np.maximum(found, least)

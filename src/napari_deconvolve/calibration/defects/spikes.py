@@ -15,6 +15,7 @@ _BESIDE_A_SPIKE = 3.5
 _ROUNDS = 3
 _LONGEST_TRACK = 12  # pixels beyond those that are plainly too sharp
 _PEAKING = 4.0
+_DIP_WIDTH = 1.33
 # The least wing, over the excess, of a star on one pixel and of one between two.
 _STAR_WING, _SPLIT_STAR_WING = 0.09, 0.012
 _BATCH = 1 << 17
@@ -38,9 +39,11 @@ def find_spikes(
         search.widths = [NARROWEST / math.hypot(*step) for step in _STEPS]
         hot, levels = search.sharp(hot, 1, _THRESHOLD)
     stars = search.like_stars(hot, faintest_wing)
-    hot = search.along_tracks(search.grow(hot[~stars], levels[~stars], 1))
+    hot = search.along_tracks(search.grow(hot[~stars], levels[~stars], 1), 1)
     suspects = np.setdiff1d(suspects, hot)
-    dead = search.grow(*search.sharp(suspects, -1, _THRESHOLD), -1)
+    # No light is lost by ignoring a dip, so dips get no allowance for a narrower PSF.
+    search.widths = [_DIP_WIDTH * width for width in search.widths]
+    dead = search.along_tracks(search.grow(*search.sharp(suspects, -1, _THRESHOLD), -1), -1)
     dead = np.union1d(dead, search.below(suspects, darkest))
     return search.unpadded(hot), search.unpadded(np.setdiff1d(dead, hot))
 
@@ -129,23 +132,22 @@ class _Search:
             stars &= fits
         return stars
 
-    def along_tracks(self, found: np.ndarray) -> np.ndarray:
-        """Add what stands over the local median beside two or more flaws: the rest of a track."""
-        beside = np.isin(found[:, None] + self._around, found).any(axis=1)
-        newest = found[beside]
+    def along_tracks(self, found: np.ndarray, sign: int) -> np.ndarray:
+        """Add what stands out from the local median beside a flaw: the rest of a track."""
+        newest = found
         for _ in range(_LONGEST_TRACK):
             near = np.setdiff1d(newest[:, None] + self._around, found)
             near = near[~np.isnan(self._pixels[near])]
             if not len(near):
                 break
-            window = np.sort(self._pixels[near[:, None] + self._window], axis=1)
+            window = np.sort(sign * self._pixels[near[:, None] + self._window], axis=1)
             known = np.count_nonzero(~np.isnan(window), axis=1)
             low, level = (window[np.arange(len(near)), known * share // 8] for share in (1, 3))
             # Real light that peaks over a window's median also spreads the values below it.
-            allowed = _BESIDE_A_SPIKE * self._sigma(level) + _PEAKING * (level - low)
-            raised = self._pixels[near] - level > allowed
+            allowed = _BESIDE_A_SPIKE * self._sigma(sign * level) + _PEAKING * (level - low)
+            raised = sign * self._pixels[near] - level > allowed
             newest = near[raised]
-            self._pixels[newest] = level[raised]
+            self._pixels[newest] = sign * level[raised]
             found = np.concatenate([found, newest])
         return found
 
