@@ -11,7 +11,7 @@ from psf_scenes import SEEINGS, add_star, specimen, star, vectorial
 from scipy import ndimage, signal
 
 WIDTH = 2.0  # pixels; points count at this width
-VOXEL = (0.25, 0.09, 0.09)
+VOXELS = (0.17, 0.06, 0.06), (0.25, 0.09, 0.09)  # confocal and widefield, both near Nyquist
 
 
 @dataclass(frozen=True)
@@ -97,14 +97,15 @@ def spots_in_cell(seed, shape=(28, 80, 80), count=12):
     """Through a confocal microscope with a closed pinhole, or a widefield one."""
     rng = np.random.default_rng([4, seed])
     widefield = seed // 2 % 2
+    voxel = VOXELS[widefield]
 
     def psf_of(stretch, offset=(0, 0, 0)):
-        spacing = np.divide(VOXEL, stretch)
+        spacing = np.divide(voxel, stretch)
         psf = vectorial((27, 49, 49), spacing, na=1.1, wavelength=0.56, immersion_index=1.333)
         psf = ndimage.shift(psf if widefield else psf**2, offset, order=5).clip(0)
         return psf / psf.sum()
 
-    psf, scene = psf_of(1.0), specimen("nucleus", shape, VOXEL, seed)
+    psf, scene = psf_of(1.0), specimen("nucleus", shape, voxel, seed)
     scene = ndimage.gaussian_filter(scene, 1) * 10 ** rng.uniform(2.3, 3.2)
     inside = np.argwhere(scene > 0.15 * scene.max())
     positions = np.empty((0, 3))
@@ -122,3 +123,13 @@ def spots_in_cell(seed, shape=(28, 80, 80), count=12):
     psfs = {"true": psf, "7% off": psf_of((1.07, 0.93)[seed // 4 % 2])}
     name = "widefield cell" if widefield else "confocal cell"
     return _recorded(name, rng, photons, psfs, rng.uniform(20, 100), scene, positions, fluxes)
+
+
+def star_field(side, count, seed=0):
+    """A large sky image for timing."""
+    rng = np.random.default_rng([5, seed])
+    photons = np.full((side + 64,) * 2, 200.0)
+    stamps = [star("Kolmogorov", 3.0, tuple(rng.uniform(-0.5, 0.5, 2))) for _ in range(32)]
+    for n, (y, x) in enumerate(rng.integers(0, side, (count, 2))):
+        photons[y : y + 65, x : x + 65] += stamps[n % 32] * 10 ** rng.uniform(3.3, 5.5)
+    return rng.poisson(photons[32:-32, 32:-32]).astype(np.float32)

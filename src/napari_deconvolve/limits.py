@@ -7,3 +7,5 @@ MAX_EXPONENT = 16
 MAX_THREADS = 1024
 MAX_PIECES = 2_000_000
 """Frames times tiles."""
+MAX_SOURCES = 2_000_000
+"""Peaks in one frame or tile."""

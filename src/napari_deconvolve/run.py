@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .calibration.camera import calibrate
+from .calibration.camera import Calibration, calibrate
 from .errors import Cancelled
 from .model.operators import OperatorCache
 from .model.problem import Problem
@@ -60,11 +60,13 @@ class Run:
         self._border = defects.border if defects and defects.border.any() else None
         self.noise_matches = calibration.noise_matches
         self.notes: list[Note] = [*psf.notes, *calibration.notes, *problem.notes]
+        settings = settings.replace(**(fallback := _fallback(calibration, problem)))
         if settings.automatic:  # It fits negative data as it is.
             self.notes = [note for note in self.notes if note.code != "negative-data"]
         self.trials: list[Trial] = []
         defaults = scaled_defaults(problem, self.notes)
         self._choices = {"psf_origin": psf.chosen_origin, **calibration.choices, **defaults}
+        self._choices |= fallback
         self.settings = settings.replace(**self._choices)
         problem.settings = calibration.masked.replace(**self._choices)
         self._cancel = cancel or threading.Event()
@@ -173,3 +175,17 @@ class Run:
         if self._border is not None:
             image[self._border] = 0
         return image
+
+
+def _fallback(calibration: Calibration, problem: Problem) -> dict[str, Any]:
+    """Return settings for Richardson–Lucy if Automatic's own method has nothing to go by.
+
+    That needs the noise, and a blur by which to tell it from the object.
+    """
+    settings = calibration.settings
+    if not settings.automatic or settings.names_two_channel:
+        return {}
+    if settings.noise_curve is not None and not problem.blur.identity:
+        return {}
+    method = "isra" if np.ndim(settings.variance) else "rl"
+    return {"method": method, "acceleration": "nesterov", "find_defects": settings.finds_defects}

@@ -168,8 +168,13 @@ class Settings:
             return self.method == "two-channel"
         if self.acceleration or self.penalty or self.noise or self.stop not in (None, "auto"):
             return False
+        return self.names_two_channel or self.open_ended
+
+    @property
+    def names_two_channel(self) -> bool:
+        """Whether that method is asked for, by name or by one of its settings."""
         tuned = any(getattr(self, name) is not None for name in validation.AUTOMATIC_FIELDS)
-        return tuned or self.open_ended
+        return tuned or self.method == "two-channel"
 
     @property
     def finds_defects(self) -> bool:

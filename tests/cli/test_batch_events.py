@@ -15,7 +15,7 @@ def test_a_cancelled_batch_leaves_whole_results_and_resumes(night, tmp_path):
     batch, started = Batch([tmp_path / "night"], out, options, cancel=cancel), []
     for event in batch:
         started += [event.number] if isinstance(event, FileStarted) else []
-        if started[-1] == 2 and isinstance(event, Working) and event.done == 3:
+        if started[-1] == 2 and isinstance(event, Working) and event.done == 50:
             cancel.set()
     assert batch.summary() == "4 images: 1 done, 3 not run."
     assert [path.name for path in out.iterdir()] == ["frame0_deconvolved.fits"]

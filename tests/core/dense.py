@@ -32,7 +32,22 @@ def differences(shape, offset, periodic):
     return matrix
 
 
-def penalty_function(name, shape, periodic, spacing, delta, prior):
+def bends(shape, periodic, spacing):
+    """Return a matrix for each entry of the Hessian; one that reaches past the edge is zero."""
+    unit = np.eye(len(shape), dtype=int)
+    matrices = np.zeros((len(shape) ** 2, np.prod(shape), np.prod(shape)))
+    for matrix, (a, b) in zip(matrices, product(range(len(shape)), repeat=2), strict=True):
+        taps = [(0 * unit[a], 1), (unit[a] + unit[b], 1), (unit[a], -1), (unit[b], -1)]
+        for row, pixel in enumerate(np.ndindex(shape)):
+            places = [(pixel + step - unit[a] * (a == b), factor) for step, factor in taps]
+            if periodic or all(((at >= 0) & (at < shape)).all() for at, _ in places):
+                for at, factor in places:
+                    matrix[row, np.ravel_multi_index(at, shape, mode="wrap")] += factor
+        matrix *= min(spacing) ** 2 / (spacing[a] * spacing[b])
+    return matrices
+
+
+def penalty_function(name, shape, periodic, spacing, delta, prior, background):
     """Return f₁ as a function of the flattened object; it also takes complex numbers."""
 
     def slopes(offsets):
@@ -42,7 +57,13 @@ def penalty_function(name, shape, periodic, spacing, delta, prior):
 
     along = slopes(np.eye(len(shape), dtype=int))
     around = slopes([o for o in product((-1, 0, 1), repeat=len(shape)) if any(o)])
+    hessian = bends(shape, periodic, spacing)
+
+    def curvature(x):
+        return np.sqrt(((hessian @ np.sqrt(x + background + 3 / 8)) ** 2).sum(0) + 0.01).sum(0)
+
     return {
+        "curvature": curvature,
         None: lambda x: 0 * x.sum(0),
         "tikhonov": lambda x: (x**2).sum(0) / 2,
         "tikhonov-gradient": lambda x: ((along @ x) ** 2).sum((0, 1)) / 2,

@@ -26,6 +26,7 @@ def run(request):
         return nd.deconvolve(image, psf, **request.param, **fields)
 
     deconvolve.linear = request.param["method"] == "wiener"
+    deconvolve.denoises = request.param["method"] == "two-channel"
     return deconvolve
 
 
@@ -73,7 +74,8 @@ def test_negative_data_is_not_clipped(run):
     raw = np.round(star(flux=2e4) + noise + 100).astype(np.uint16)
     result = run(raw, G, 60, offset=100)
     assert_flux(result, 2e4, 0.03)
-    assert any("below zero" in note for note in result.notes)
+    lifted = any(note.code == "negative-data" for note in result.notes)
+    assert lifted == (result.settings.method != "two-channel")
 
 
 def test_bad_pixels_are_ignored_locally_and_counted(run):
@@ -89,6 +91,8 @@ def test_bad_pixels_are_ignored_locally_and_counted(run):
 
 
 def test_a_one_pixel_psf_returns_the_input(run):
+    if run.denoises:
+        pytest.skip("its penalty acts without a blur too")
     image = (star(flux=1) / star(flux=1).max() * 39_000 + 1000).astype(np.uint16)
     np.testing.assert_allclose(run(image, np.ones((1, 1)), 200).image, image, rtol=2e-3)
 
@@ -196,4 +200,5 @@ def test_any_input_with_a_usable_pixel_gives_a_sound_image(data):
     assert result.image.shape == tuple(shape)
     assert result.image.dtype == chosen["dtype"]
     assert np.isfinite(result.image).all()
-    assert chosen["method"] == "wiener" or result.image.min() >= 0
+    # A pedestal is negative where the data is, and stays in the result.
+    assert chosen["method"] == "wiener" or result.settings.pedestal or result.image.min() >= 0

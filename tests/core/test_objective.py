@@ -54,7 +54,8 @@ def test_value_gradient_and_hessian(noise, penalty, shape, boundary, monkeypatch
     y = (image.ravel() - 100) * gain + read_noise**2
     m = matrix @ photons + 2 * gain + read_noise**2
     spread, good = variance.ravel() * gain**2, ~mask.ravel()
-    f1 = penalty_function(penalty, object_shape, problem.periodic, spacing, 1.5 * gain, 12 * gain)
+    levels = 1.5 * gain, 12 * gain, 2 * gain + read_noise**2
+    f1 = penalty_function(penalty, object_shape, problem.periodic, spacing, *levels)
     expected = misfit(noise, y, m, spread)[good].sum() + beta * f1(photons)
     assert fit.value * objective.weight == pytest.approx(expected, rel=1e-10)
     squares = (m - y) ** 2 / (spread if noise == "gaussian" else m)

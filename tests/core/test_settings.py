@@ -13,7 +13,7 @@ from napari_deconvolve.settings import HELP
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"method": "lucy"}, "method cannot be 'lucy'. Give 'auto' or 'rl'"),
+        ({"method": "lucy"}, "method cannot be 'lucy'. Give 'auto' or .*'rl'"),
         ({"method": None}, "method cannot be None"),
         ({"method": ["rl"]}, "method cannot be"),
         ({"iterations": 0}, "iterations cannot be 0. Give a whole number from 1"),

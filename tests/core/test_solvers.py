@@ -53,7 +53,7 @@ CONVERGENT = {
     "interior-point": ({"method": "interior-point"}, 80),
 }
 NOT_MONOTONE = {"extrapolated", "second order", "nesterov", "interior-point"}
-BETAS = {None: 0, "tikhonov": 0.002, "tikhonov-gradient": 0.002, "entropy": 0.1}
+BETAS = {None: 0, "tikhonov": 0.002, "tikhonov-gradient": 0.002, "entropy": 0.1, "curvature": 0.5}
 
 
 @cache
@@ -61,7 +61,7 @@ def small_problem(noise, penalty, boundary):
     image = counts((5, 4)) + 10
     matrix, shape, _ = blur_matrix(image.shape, LOPSIDED, boundary)
     beta = BETAS.get(penalty, 0.05)
-    f1 = penalty_function(penalty, shape, boundary == "periodic", (1, 1), 5.0, 30.0)
+    f1 = penalty_function(penalty, shape, boundary == "periodic", (1, 1), 5.0, 30.0, 3.0)
 
     def function(x):
         return misfit(noise, image.reshape(-1, 1), matrix @ x + 3, 40.0).sum(0) + beta * f1(x)

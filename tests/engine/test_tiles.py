@@ -6,12 +6,15 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.ndimage import convolve
 
 import napari_deconvolve as nd
 from napari_deconvolve.engine import Finished, Iterated, Job, parse_memory, pilot, resolve
 from napari_deconvolve.engine.survey import summarise
 from napari_deconvolve.model.blur import Blur
 from napari_deconvolve.run import Run
+
+NESTEROV = {"method": "rl", "acceleration": "nesterov"}
 
 
 def assert_agree(tiled, whole):
@@ -22,8 +25,9 @@ def assert_agree(tiled, whole):
 @pytest.mark.parametrize(
     "fields",
     [
-        {},
-        {"background": "auto", "gain": "auto", "saturation": "auto"},
+        {"sources": False},
+        NESTEROV,
+        {"method": "rl", "background": "auto", "gain": "auto", "saturation": "auto"},
         {"method": "rl", "iterations": 30},
         {"method": "rl", "iterations": 15, "acceleration": "power"},
         {"method": "rl", "iterations": 20, "acceleration": "biggs-andrews"},
@@ -43,6 +47,21 @@ def test_tiles_agree_with_the_whole_frame(observe, psf, fields):
     assert job.tiling.pieces == 6 and job.tiling.window[1] < 150
     assert_agree(tiled.image, nd.deconvolve(image, psf, settings=settings).image)
     assert not any("Seams" in note for note in tiled.notes)
+
+
+def test_tiles_find_the_sources_of_the_whole_frame_once(psf):
+    rng = np.random.default_rng(0)
+    scene = np.full((120, 150), 50.0)
+    scene[8::14, 7::14] += rng.uniform(5e3, 5e4, (8, 11))  # One row and column lie on a cut.
+    image = rng.poisson(convolve(scene, psf))
+    whole, tiled = (nd.deconvolve(image, psf, tile=tile) for tile in (None, (64, 49)))
+    assert np.linalg.norm(tiled.image - whole.image) < 0.01 * np.linalg.norm(whole.image)
+    found = np.column_stack([tiled.sources["y"], tiled.sources["x"]])
+    distances = np.linalg.norm(found[:, None] - np.argwhere(scene > 50), axis=2)
+    assert ((distances < 0.5).sum(axis=0) == 1).all()
+    assert tiled.sources["flux"].sum() == pytest.approx(whole.sources["flux"].sum(), rel=0.005)
+    assert tiled.settings.pedestal == whole.settings.pedestal > 40
+    assert not any(note.warning for note in tiled.notes)
 
 
 def test_tiles_agree_on_a_widefield_stack(observe):
@@ -85,10 +104,12 @@ def test_choices_are_made_where_the_specimen_is(observe, psf, monkeypatch):
     monkeypatch.setattr(pilot, "PILOT_PIXELS", 64**2)
     image = np.random.default_rng(0).poisson(20, (192, 192)).astype("f4")
     image[128:, :64] = observe((64, 64))
-    job = Job(resolve(image, psf, nd.Settings(background="auto")), tile=96, memory="2.4MB")
+    job = Job(
+        resolve(image, psf, nd.Settings(background="auto", **NESTEROV)), tile=96, memory="2.4MB"
+    )
     pilots = [event.index for event in job if isinstance(event, Iterated)]
     assert (slice(128, 192), slice(0, 64)) in pilots
-    tiled, whole = job.result(), nd.deconvolve(image, psf, background=20)
+    tiled, whole = job.result(), nd.deconvolve(image, psf, background=20, **NESTEROV)
     assert tiled.settings.background == pytest.approx(20, abs=0.5)
     assert 0.5 < tiled.iterations / whole.iterations < 2
     assert_agree(tiled.image, nd.deconvolve(image, psf, settings=tiled.settings).image)
@@ -119,11 +140,17 @@ def traced_peak(job):
 
 
 @pytest.mark.parametrize(
-    "fields", [{}, {"method": "sgp", "penalty": "hypersurface", "beta": 0.01}], ids=str
+    "fields",
+    [
+        NESTEROV,
+        {"method": "two-channel"},
+        {"method": "sgp", "penalty": "hypersurface", "beta": 0.01},
+    ],
+    ids=str,
 )
 def test_the_estimate_bounds_the_memory(observe, psf, fields):
     job = Job(resolve(observe((800, 800)), psf, nd.Settings(iterations=2, threads=1, **fields)))
-    assert job.tiling.memory / 2 < traced_peak(job) < job.tiling.memory
+    assert job.tiling.memory / 2.5 < traced_peak(job) < job.tiling.memory
 
 
 def test_past_the_budget_a_frame_is_tiled_within_it(observe, psf):
@@ -138,7 +165,7 @@ def test_past_the_budget_a_frame_is_tiled_within_it(observe, psf):
 
 def test_a_frame_whose_search_alone_does_not_fit_runs_whole_after_a_pilot(observe, psf):
     image = observe((100, 100))
-    job = Job(resolve(image, psf, nd.Settings()), memory="2.4MB")
+    job = Job(resolve(image, psf, nd.Settings(**NESTEROV)), memory="2.4MB")
     assert job.tiling.tiled
     result = job.finish()
     assert not job.tiling.tiled

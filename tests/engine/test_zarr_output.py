@@ -33,7 +33,13 @@ def test_the_result_is_ome_zarr_with_scales_and_a_pyramid(observe, psf, tmp_path
     result = nd.deconvolve(image, psf, output=path, **fields)
     assert_array_equal(result.image, nd.deconvolve(image, psf, **fields).image)
     assert [entry.name for entry in tmp_path.iterdir()] == [path.name]
-    assert {entry.name for entry in path.iterdir()} == {"0", "1", "2", "zarr.json"}
+    assert {entry.name for entry in path.iterdir()} == {
+        "0",
+        "1",
+        "2",
+        "zarr.json",
+        "attachments.npz",
+    }
 
     ome = json.loads((path / "zarr.json").read_text())["attributes"]["ome"]
     (described,) = ome["multiscales"]
@@ -80,7 +86,7 @@ def test_an_array_is_saved_and_never_over_another_thing(observe, tmp_path):
     image, path = observe((3, 140, 20)), tmp_path / "a.zarr"
     nd.write(path, image, axes="ZYX", spacing=(1, 0.5, 0.5))
     assert_array_equal(nd.read(path).data, image)
-    with pytest.raises(nd.InputError, match="overwrite=True"):
+    with pytest.raises(nd.InputError, match="overwrite it"):
         nd.write(path, image[0])
     nd.write(path, image[0], overwrite=True)
     assert nd.read(path).data.shape == (140, 20)

@@ -3,6 +3,7 @@
 import gc
 import os
 import tempfile
+from pathlib import Path
 
 # napari reads these on import; without them it writes themes and settings to the home folder.
 _home = tempfile.TemporaryDirectory(prefix="napari-deconvolve-tests-")
@@ -45,6 +46,9 @@ def viewer(_window, qtbot):
     from qtpy.QtCore import QEvent, QThreadPool
     from qtpy.QtWidgets import QApplication
 
+    from napari_deconvolve.gui.form import form
+
+    form._left_behind.clear()  # the settings of the last test's dock
     yield _window
     _window.window.remove_dock_widget("all")
     _window.layers.clear()
@@ -77,13 +81,30 @@ class Driver:
     def status(self):
         return self.dock.controls.status.value
 
+    @property
+    def card(self):
+        return self.dock.report.card
+
+    @property
+    def said(self):
+        """All the words on the card."""
+        return " ".join([self.card.headline.value, *(remark.text for remark in self.card.remarks)])
+
+    def open(self, path):
+        return self.viewer.open(path, plugin="napari-deconvolve")
+
+    def use_gaussian(self):
+        self.dock.psf.value = "gaussian"
+
     def choose(self, **settings):
         for name, value in settings.items():
             self.dock.form.settings.editors[name].write(value)
 
     def press(self, text):
-        from qtpy.QtWidgets import QPushButton
+        from qtpy.QtCore import QEvent
+        from qtpy.QtWidgets import QApplication, QPushButton
 
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         (button,) = [b for b in self.dock.native.findChildren(QPushButton) if b.text() == text]
         assert not button.isHidden() and button.isEnabled(), f"{text} cannot be pressed"
         button.click()
@@ -94,7 +115,8 @@ class Driver:
     def settle(self):
         """Wait until nothing runs, and nothing is about to."""
         runner, preview = self.dock.runner, self.dock.preview
-        self.until(lambda: not (runner.worker.busy or preview.pending))
+        checker = self.dock.report.worker
+        self.until(lambda: not (runner.worker.busy or preview.pending or checker.busy))
 
     def run(self, **settings):
         """Press Run, wait, and return the result's layer."""
@@ -124,6 +146,7 @@ class Driver:
 def user(viewer, qtbot, notifications):
     """The main dock, opened as napari opens it. No error may go unnoticed."""
     _, dock = viewer.window.add_plugin_dock_widget("napari-deconvolve", "Deconvolve")
+    qtbot.waitUntil(lambda: dock.plots.dock is not None, timeout=30_000)
     yield Driver(dock, viewer, qtbot)
     assert [str(note.message) for note in notifications if note.severity == "error"] == []
 
@@ -148,3 +171,19 @@ def scene(viewer):
         return image, psf, truth
 
     return add
+
+
+@pytest.fixture
+def dialog(monkeypatch, tmp_path):
+    """Answers the next file dialogs with a name, or else with the one offered, in `tmp_path`."""
+    from qtpy.QtWidgets import QFileDialog
+
+    def answer(name=None):
+        def chosen(parent, title, offered, kinds):
+            return str(tmp_path / (name or Path(offered).name)), ""
+
+        for kind in ("getSaveFileName", "getOpenFileName"):
+            monkeypatch.setattr(QFileDialog, kind, chosen)
+        return tmp_path / (name or "")
+
+    return answer

@@ -21,12 +21,13 @@ def hyperstack(tmp_path):
     return path
 
 
-def test_a_hyperstack_opens_with_space_last_and_saves_whole(viewer, hyperstack, tmp_path):
-    (layer,) = viewer.open(hyperstack, plugin=PLUGIN)
-    assert (layer.name, layer.axis_labels) == ("Célula 1", tuple("CZYX"))
-    assert list(layer.scale) == [1, 0.3, 0.125, 0.1]
-    assert [str(unit) for unit in layer.units] == ["pixel", *["micrometer"] * 3]
-    layer.save(tmp_path / "copy.OME.TIF", plugin=PLUGIN)
+def test_a_hyperstack_opens_as_a_layer_a_channel_and_saves_whole(viewer, hyperstack, tmp_path):
+    layer, second = viewer.open(hyperstack, plugin=PLUGIN)
+    assert layer.name.startswith("Célula 1") and layer.axis_labels == tuple("ZYX")
+    assert layer.colormap.name != second.colormap.name
+    assert list(layer.scale) == [0.3, 0.125, 0.1]
+    assert [str(unit) for unit in layer.units] == ["micrometer"] * 3
+    viewer.layers.save(str(tmp_path / "copy.OME.TIF"), plugin=PLUGIN)
     copy = nd.read(tmp_path / "copy.OME.TIF")
     assert (copy.axes, copy.spacing) == ("ZCYX", (0.3, 0.125, 0.1))
     assert np.array_equal(copy.data, HYPERSTACK)
@@ -58,12 +59,12 @@ def test_a_result_layer_keeps_sky_settings_and_version(
 
 
 def test_a_result_never_replaces_its_source(viewer, hyperstack):
-    (source,) = viewer.open(hyperstack, plugin=PLUGIN)
+    source, _ = viewer.open(hyperstack, plugin=PLUGIN)
     layer = viewer.add_image(
         source.data / 2, metadata=result_metadata(source.metadata, nd.Settings())
     )
     with pytest.raises(nd.InputError, match="was made of"):
-        files.write_image(str(hyperstack), *layer.as_layer_data_tuple()[:2])
+        files.write_layers(str(hyperstack), [layer.as_layer_data_tuple()])
     assert np.array_equal(nd.read(hyperstack).data, HYPERSTACK)
 
 
@@ -72,8 +73,8 @@ def test_extensions_become_layers_and_channels_are_not_colours(viewer, shared_da
     assert [layer.name for layer in layers if layer.visible] == ["test0 [SCI,1]"]
     assert len(layers) == 4
     viewer.layers.clear()
-    (cells,) = viewer.open(shared_data / "formats/hela-cells.tif", plugin=PLUGIN)
-    assert (cells.data.shape, cells.rgb) == ((3, 512, 672), False)
+    cells = viewer.open(shared_data / "formats/hela-cells.tif", plugin=PLUGIN)
+    assert [(layer.data.shape, layer.rgb) for layer in cells] == [((512, 672), False)] * 3
 
 
 def test_planes_open_as_a_folder_or_as_a_stack_and_lazily_if_large(viewer, tmp_path, monkeypatch):
@@ -115,7 +116,7 @@ def test_a_layer_of_another_plugin_is_saved_in_micrometres(viewer, tmp_path):
 
 
 def test_other_formats_are_left_to_other_readers(tmp_path):
-    (tmp_path / "a.czi").touch()
-    assert files.get_reader(str(tmp_path / "a.czi")) is None
+    (tmp_path / "a.svs").touch()
+    assert files.get_reader(str(tmp_path / "a.svs")) is None
     assert files.get_reader(str(tmp_path)) is None
     assert files.get_reader("https://example.org/a.tif") is None

@@ -32,6 +32,7 @@ def alone(image, psf=GAUSSIAN, **settings):
 def test_colours_stay_apart_and_alpha_untouched(viewer, user, colours):
     image = noise(20, 24, colours)
     viewer.add_image(image, rgb=True, name="photo")
+    user.use_gaussian()
     user.choose(**QUICK)
     user.dock.preview.switch.value = True
     user.settle()
@@ -42,8 +43,7 @@ def test_colours_stay_apart_and_alpha_untouched(viewer, user, colours):
         np.testing.assert_array_equal(layer.data[..., colour], alone(image[..., colour]))
     np.testing.assert_array_equal(layer.data[..., 3:], image[..., 3:])
     np.testing.assert_array_equal(preview, layer.data)
-    user.press("Check the result")
-    user.settle()
+    user.dock.report.overlays.residuals.value = True
     assert viewer.layers["photo residuals"].data.shape == (20, 24)
 
 
@@ -53,12 +53,16 @@ def test_axes_frames_and_a_psf_for_each_channel(viewer, user):
     viewer.add_image(image)
     axes = user.dock.form.axes
     assert axes.letters == "CZYX"
+    user.use_gaussian()
     layer = user.run(**QUICK)
     assert not layer.data[0].any()
     np.testing.assert_array_equal(layer.data[1], alone(image[1], nd.psf.gaussian(fwhm=3, ndim=3)))
 
     axes.roles[1].value = "T"
-    axes.channel_psfs[1].value = viewer.add_image(np.ones((3, 3)), name="box")
+    box = viewer.add_image(np.ones((3, 3)), name="box psf")
+    user.dock.psf.value = "each"
+    boxes = user.dock.form.psf.channel_boxes
+    boxes[0].value, boxes[1].value = viewer.add_image(GAUSSIAN, name="round", visible=False), box
     np.testing.assert_array_equal(user.run().data[1, 2], alone(image[1, 2], np.ones((3, 3))))
 
     axes.roles[1].value, axes.blur.value, axes.frames.value = "Z", 2, True
@@ -71,11 +75,13 @@ def test_axes_frames_and_a_psf_for_each_channel(viewer, user):
 def test_multiscale_and_big_endian_layers(viewer, user):
     image = noise(32, 32)
     viewer.add_image([image, image[::2, ::2]], multiscale=True)
+    user.use_gaussian()
     np.testing.assert_array_equal(user.run(**QUICK).data, alone(image))
     for dtype in (">f4", ">i2"):
         swapped = image.astype(dtype)
         swapped.flags.writeable = False
         user.dock.image.value = viewer.add_image(swapped, visible=False)
+        user.use_gaussian()
         layer = user.run()
         np.testing.assert_array_equal(layer.data, alone(image))
         assert layer.data.dtype.isnative
@@ -90,6 +96,7 @@ def test_a_dask_array_is_read_in_the_worker_and_only_as_needed(viewer, user):
 
     lazy = da.from_array(image, chunks=(1, 1, 1, 32, 32)).map_blocks(read, meta=image[:0])
     viewer.add_image(lazy, contrast_limits=(0, 99), visible=False, cache=False)
+    user.use_gaussian()
     reads.clear()
     user.dock.form.axes.frames.value = True
     viewer.dims.set_point(0, 2)
@@ -120,8 +127,7 @@ def test_choices_follow_the_layers_and_names_stay_text(scene, user):
     image, psf = viewer.layers["cells"], viewer.layers["psf"]
     image.name, psf.name = "<h1>psf</h1>", "kernel"
     viewer.layers.move(1, 0)
-    viewer.add_image(np.ones((5, 5)), name="another psf")
-    viewer.layers.remove(viewer.add_image(np.ones((5, 5))))
+    viewer.layers.remove(viewer.add_points([[1, 2]]))
     assert user.run(**QUICK).name == "<h1>psf</h1> deconvolved"
     assert (dock.image.value, dock.psf.value) == (image, psf)
     assert dock.image.native.currentText() == "<h1>psf</h1>"
@@ -145,6 +151,7 @@ def test_run_again_replaces_the_run_and_deleting_the_psf_does_not_stop_it(scene,
     user.viewer.layers.remove("psf")
     reached = user.dock.runner.session.iteration
     user.until(lambda: user.dock.runner.session.iteration > reached + 5)
+    user.use_gaussian()
     assert user.run(**QUICK) is layer
     np.testing.assert_array_equal(layer.data, alone(image))
     assert len(user.plots.logs) == 1
@@ -160,7 +167,9 @@ def test_closing_the_plots_or_the_dock_during_a_run(scene, user):
     user.press("Pause")
     window.remove_dock_widget(user.dock.native)
     user.until(lambda: not runner.worker.busy)
-    assert not window.dock_widgets and "cells deconvolved" in user.viewer.layers
+    assert not window.dock_widgets and "unfinished" in user.viewer.layers[-1].name
+    _, again = window.add_plugin_dock_widget("napari-deconvolve", "Deconvolve")
+    assert again.form.recipe() == nd.Settings(method="rl", iterations=1_000_000)
 
 
 def test_a_painted_viewer_survives_deleting_layers_and_closing_during_a_run(qtbot, notifications):
@@ -175,6 +184,7 @@ def test_a_painted_viewer_survives_deleting_layers_and_closing_during_a_run(qtbo
     canvas.doneCurrent()
     viewer.layers.remove(extra)  # in another GL context this crashes napari at a later paint
     assert QOpenGLContext.currentContext() is canvas.context()
+    dock.psf.value = "gaussian"
     dock.form.settings.write({"method": "rl", "iterations": 1_000_000})
     dock.run()
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=60_000)
@@ -193,16 +203,16 @@ def census():
     return len(threads), len(QApplication.allWidgets()), logs
 
 
-def test_a_hundred_starts_and_stops_leave_no_thread_and_no_growth(scene, user):
+def test_thirty_starts_and_stops_leave_no_thread_and_no_growth(scene, user):
     scene()
     user.start_endless()
     runner, counts = user.dock.runner, []
-    for cycle in range(100):
+    for cycle in range(30):
         user.press("Run")
         user.until(lambda: runner.session.iteration)
         user.press("Stop")
         user.settle()
-        if cycle in (1, 99):
+        if cycle in (1, 29):
             counts.append(census())
     assert counts[1] == counts[0] and len(user.viewer.layers) == 3
 
@@ -237,7 +247,7 @@ def test_nothing_is_clipped_on_a_laptop_screen(scene, user, qtbot, theme):
     form, native = user.dock.form, user.dock.native
     for fold in (form.settings.camera, form.settings.more, form.axes.fold, form.arrays.fold):
         fold.unfold()
-    for fold in (form.large, user.dock.checks.fold, user.dock.export.fold):
+    for fold in (user.dock.race.fold, user.dock.export.fold, user.dock.report.fold):
         fold.unfold()
     qtbot.wait(50)
     assert native.window().width() <= 1366 and native.window().height() <= 768

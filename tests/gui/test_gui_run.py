@@ -16,14 +16,16 @@ def curve_lengths(user):
     return [plots[name].lines[log].xData[-1] for name in names if log in plots[name].lines]
 
 
-def test_the_first_view_is_two_layers_the_method_and_run(scene, user, qtbot):
+def test_the_first_view_is_image_method_psf_and_run(scene, user, qtbot):
     scene()
     native = user.dock.native
     qtbot.waitUntil(native.isVisible)
     boxes = [box.currentText() for box in native.findChildren(QComboBox) if box.isVisible()]
-    buttons = [b.text() for b in native.findChildren(QPushButton) if b.isVisible()]
-    assert sorted(boxes) == ["Automatic", "cells", "psf"]
-    assert sorted(text for text in buttons if not text.startswith("▸")) == ["Make…", "Run"]
+    buttons = [
+        b.text() for b in native.findChildren(QPushButton) if b.isVisible() and b.isEnabled()
+    ]
+    assert sorted(boxes) == ["Automatic", "Middle of the view", "cells", "psf"]
+    assert {text for text in buttons if text[0] != "▸"} == {"Make…", "Run", "Run on a folder…"}
     assert not any(field.isVisible() for field in native.findChildren(QLineEdit))
 
 
@@ -35,7 +37,7 @@ def test_run_shows_distinct_frames_and_growing_curves(scene, user):
     user.dock.runner.changed.connect(lambda: lengths.append(curve_lengths(user)))
     user.until(lambda: len(set(frames)) >= 4 and len({tuple(n) for n in lengths}) >= 3)
     assert 48 * user.viewer.scene.camera.zoom <= user.viewer.canvas.size[0]  # not cut off by plots
-    assert "of 1,000,000" in user.status and "left" in user.status
+    user.until(lambda: "of 1,000,000" in user.status and "left" in user.status)
     assert len(lengths[-1]) == 3 and lengths[-1] > lengths[0]
     assert [layer.name for layer in user.viewer.layers] == ["psf", "cells", "cells deconvolved"]
 
@@ -44,10 +46,10 @@ def test_automatic_gives_the_librarys_result_and_marks_its_choice(scene, user):
     image, psf, _ = scene()
     layer, expected = user.run(), nd.deconvolve(image, psf)
     np.testing.assert_array_equal(layer.data, expected.image)
-    assert user.status == expected.stop_reason
+    assert user.status.endswith(expected.stop_reason)
     user.plots.tabs.setCurrentWidget(user.plots.choice)
     rule = user.plots.choice.plots["criterion"]
-    assert len(rule.lines[user.plots.selected].xData) >= expected.iterations
+    assert rule.lines[user.plots.selected].xData[-1] == expected.iterations
     assert rule.guides["chosen"].value() == expected.iterations
 
     user.dock.controls.more.value = 1  # from the chosen iteration, though the rule looked further
@@ -96,7 +98,7 @@ def test_pause_stop_and_continue(scene, user, qtbot):
     layer = user.start_endless()
     user.press("Pause")
     session = user.dock.runner.session
-    user.until(lambda: f"Iteration {session.iteration:,} " in user.status)
+    user.until(lambda: user.status.startswith("Paused"))
     qtbot.wait(100)
     paused_at = session.iteration
     qtbot.wait(100)
@@ -134,25 +136,17 @@ def test_continue_with_other_settings_starts_from_the_estimate(scene, user):
     np.testing.assert_array_equal(first.data, kept)
 
 
-def test_bad_input_and_notes_are_notified(scene, user, notifications):
+def test_bad_input_is_explained_on_the_card(scene, user):
     user.press("Run")
-    assert "no image" in notifications.pop().message
-    image, *_ = scene()
+    assert "no image" in user.said
+    scene()
     user.choose(gain="1e")
     user.press("Run")
-    assert "Gain" in notifications.pop().message
+    assert "Gain" in user.said and user.card.level == "poor"
     user.choose(gain=None)
     user.viewer.layers["psf"].data = np.zeros((5, 5))
     assert user.run() is None
-    assert "PSF" in notifications.pop().message and "PSF" in user.status
-    user.viewer.layers.remove("psf")
-    holed = image.astype("f4")
-    holed[3, 4] = np.nan
-    user.viewer.layers["cells"].data = holed
-    layer = user.run(method="rl", iterations=3)
-    expected = nd.deconvolve(holed, nd.psf.gaussian(fwhm=3), method="rl", iterations=3)
-    np.testing.assert_array_equal(layer.data, expected.image)
-    assert expected.notes[0] in notifications[-1].message
+    assert "Not done" in user.said and "PSF" in user.said
 
 
 def test_the_search_for_beta_fills_its_view(scene, user):
@@ -184,32 +178,39 @@ def test_the_background_is_estimated_and_saturation_offered(viewer, user):
     star = 2e4 * np.exp(-((rows - 40) ** 2 + (columns - 50) ** 2) / 18)
     viewer.add_image(np.random.default_rng(1).poisson(100 + star).clip(0, 4095).astype("u2"))
     form = user.dock.form.settings
+    user.use_gaussian()
     user.run(method="rl", iterations=2)
     remedies = {note.code: note.remedy for note in user.plots.selected.result.notes}
     user.press(remedies["pedestal"].label)
+    user.settle()
     assert form.editors["background"].value == "auto"
     form.estimate_buttons["background"].native.click()
     user.settle()
     assert form.editors["background"].value == pytest.approx(100, abs=1)
     user.press(remedies["saturation"].label)
-    assert user.run().metadata["recipe"]["settings"]["saturation"] == 4095
+    user.settle()
+    assert user.dock.runner.output.layer.metadata["recipe"]["settings"]["saturation"] == 4095
     user.dock.image.value = viewer.add_image(np.ones((8, 8)))
     assert (form.editors["background"].value, form.editors["saturation"].value) == (None, None)
 
 
 def test_tiles_appear_as_they_finish_and_stop_works(scene, user):
-    scene((256, 256))
+    image, *_ = scene((256, 256))
     user.dock.form.tile.value = 32
     user.choose(method="rl", acceleration="nesterov", iterations=300)
     user.press("Run")
     user.until(lambda: user.dock.runner.output.layer is not None)
     layer = user.dock.runner.output.layer
-    covered = [np.count_nonzero(layer.data)]
-    user.until(lambda: np.count_nonzero(layer.data) > covered[0] and "parts done" in user.status)
+
+    def done():  # The input shows where no tile is done yet.
+        return np.count_nonzero(layer.data != image)
+
+    first = done()
+    user.until(lambda: done() > first and "parts done" in user.status)
     user.press("Stop")
     user.settle()
-    assert 0 < covered[0] < np.count_nonzero(layer.data) < layer.data.size
-    assert "Stopped" in user.status
+    assert first > 0 and 0 < np.count_nonzero(layer.data) < layer.data.size
+    assert "Stopped" in user.status and "unfinished" in layer.name
 
 
 def test_a_result_can_go_to_a_zarr(scene, user, tmp_path):

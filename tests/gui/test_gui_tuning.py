@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtGui import QImage
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication
 
 import napari_deconvolve as nd
 
@@ -26,18 +26,6 @@ def previewed(user):
     return layer.data, tuple(
         slice(int(at), int(at) + n) for at, n in zip(corner, layer.data.shape, strict=True)
     )
-
-
-@pytest.fixture
-def dialog(monkeypatch, tmp_path):
-    """Answers the next file dialogs with a name, and returns its path."""
-
-    def answer(name):
-        for kind in ("getSaveFileName", "getOpenFileName"):
-            monkeypatch.setattr(QFileDialog, kind, lambda *_: (str(tmp_path / name), ""))
-        return tmp_path / name
-
-    return answer
 
 
 def test_the_preview_matches_the_full_run_and_follows_view_and_rectangle(scene, user):
@@ -154,8 +142,8 @@ def test_earlier_runs_stay_as_named_curves(scene, user):
     plots = user.plots
     first, second = plots.logs
     assert [plots.runs.item(row).text() for row in (0, 1)] == [
-        "1. Richardson–Lucy",
-        "2. Richardson–Lucy, Biggs–Andrews",
+        "1. cells: Richardson–Lucy",
+        "2. cells: Richardson–Lucy, Biggs–Andrews",
     ]
     error = plots.curves.plots["error"]
     assert error.isVisible() and error.lines.keys() == {first, second}
@@ -169,9 +157,9 @@ def test_earlier_runs_stay_as_named_curves(scene, user):
 
 def test_compare_measures_the_speed_up_beside_the_estimate(scene, user):
     image, psf, _ = scene()
-    for label, box in user.dock.checks.methods.items():
+    for label, box in user.dock.race.methods.items():
         box.value = label in ("RL, Exponent", "RL, Nesterov", "ISRA")
-    user.dock.checks.plain_iterations.value = 60
+    user.dock.race.plain_iterations.value = 60
     user.press("Compare")
     user.settle()
     table = user.plots.table
@@ -190,24 +178,24 @@ def test_compare_measures_the_speed_up_beside_the_estimate(scene, user):
     assert len(user.plots.logs) == 4
 
 
-def test_before_and_after_flip_at_the_same_contrast(scene, user):
-    scene()
-    source = user.viewer.layers["cells"]
-    limits = list(source.contrast_limits)
+def test_the_wipe_shows_the_input_on_the_left_at_its_own_contrast(scene, user):
+    image, *_ = scene()
+    source, wipe = user.viewer.layers["cells"], user.dock.wipe
     result = user.run(method="rl", iterations=5, background=10)
-    user.press("Show before")
+    wipe.switch.value = True
     before = user.viewer.layers[-1]
-    assert before.visible and before.data is source.data
-    np.testing.assert_allclose(before.contrast_limits, np.add(result.contrast_limits, 10))
-    user.press("Show after")
-    assert not before.visible and source.contrast_limits == limits
+    np.testing.assert_array_equal(before.data, image[:, :28])
+    assert before.contrast_limits == source.contrast_limits and result.visible
+    wipe.slider.value = 50
+    user.until(lambda: before.data.shape[1] == 14)
+    wipe.switch.value = False
+    assert user.viewer.layers[-1] is result
 
 
 def test_check_shows_residuals_filters_and_flux(scene, user):
     image, psf, _ = scene()
     user.run(**FAST, iterations=12)
-    user.press("Check the result")
-    user.settle()
+    user.dock.report.overlays.residuals.value = True
     expected = nd.assess(image, psf, nd.deconvolve(image, psf, **FAST, iterations=12))
     layer, plots = user.viewer.layers["cells residuals"], user.plots.trust.plots
     np.testing.assert_array_equal(layer.data, expected.residuals)
@@ -228,8 +216,9 @@ def test_a_preview_can_be_checked_and_revisited(scene, user):
     user.settle()
     assert user.viewer.layers["cells earlier"].data.shape == (256, 256)
     user.press("Back to the result")
-    user.press("Check the result")
+    user.press("Check it")
     user.settle()
+    user.dock.report.overlays.residuals.value = True
     assert user.viewer.layers["cells residuals"].data.shape == (256, 256)
 
 
@@ -276,9 +265,9 @@ def test_recipes_are_saved_loaded_and_restored_from_a_layer(scene, user, dialog)
     np.testing.assert_array_equal(user.run().data, first.data)
     change_everything()
     user.viewer.layers.selection.active = user.viewer.layers["cells"]
-    assert not user.dock.export.restore.visible
+    assert not user.dock.export.buttons["Use its settings"].enabled
     user.viewer.layers.selection.active = first
-    user.press("Use the selected result's settings")
+    user.press("Use its settings")
     np.testing.assert_array_equal(user.run().data, first.data)
 
 
@@ -297,7 +286,7 @@ def test_copied_python_gives_the_layers_pixels(scene, user):
 
     stack = user.viewer.add_image(np.stack([image, image * 2, image * 3]), axis_labels=list("TYX"))
     form = user.dock.form
-    form.image.value, form.psf.value, form.axes.frames.value = stack, "gaussian", True
+    form.image.value, form.psf.box.value, form.axes.frames.value = stack, "gaussian", True
     form.arrays.choices["mask"].value = user.viewer.add_labels(np.eye(48, 56, dtype="u1"))
     layer = user.run(method="sgp", iterations=4)
     assert layer.data.shape == (1, 48, 56)
@@ -309,6 +298,7 @@ def test_the_copied_command_gives_the_layers_pixels(scene, user, tmp_path):
     user.viewer.layers.clear()
     path = nd.write(tmp_path / "my $image.fits", image)
     user.viewer.open(path, plugin="napari-deconvolve")
+    user.use_gaussian()
     layer = user.run(**FAST, iterations=5, offset=2)
     user.press("Copy as command")
     if sys.platform == "win32":

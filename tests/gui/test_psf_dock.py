@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QLabel
 
 import napari_deconvolve as nd
 from napari_deconvolve import samples
-from napari_deconvolve.gui.psf import PsfDock
+from napari_deconvolve.gui.psf.dock import PsfDock
 
 OPTICS = {"na": 1.2, "immersion_index": 1.33, "wavelength": 0.52}
 TYPED = {"na": 1.2, "immersion_index": 1.33, "wavelength": 520, "pixel": 0.1, "step": 0.25}
@@ -60,7 +60,7 @@ def test_the_layer_fills_in_the_optics_of_each_channel(viewer, dock, add):
     dock.form.channel.value = 1
     layer = add()
     expected = nd.psf.widefield(**OPTICS | {"wavelength": 0.61}, **SHAPED)
-    np.testing.assert_array_equal(layer.data, expected)
+    np.testing.assert_allclose(layer.data, expected, rtol=1e-6)
     assert "psf" in layer.name.lower()
     np.testing.assert_array_equal(layer.scale, image.scale[1:])
     assert layer.units == image.units[1:]
@@ -113,18 +113,14 @@ def test_each_model_is_that_of_the_library(dock, qtbot):
         np.testing.assert_array_equal(dock.made.image.data, expected(), err_msg=kind)
 
 
-def test_a_typed_voxel_size_reaches_the_image_only_on_request(viewer, dock, add, qtbot):
+def test_a_typed_voxel_size_reaches_the_image_with_the_psf(viewer, dock, add):
     image = viewer.add_image(np.zeros((8, 16, 16)))
-    enter(dock, "widefield", **TYPED | SMALL)
-    assert add().scale.tolist() == image.scale.tolist() == [1, 1, 1]
-    del viewer.layers[-1]
     viewer.dims.set_point(0, 3)
-    dock.scale_button.native.click()
-    assert viewer.dims.current_step[0] == 3
+    enter(dock, "widefield", **TYPED | SMALL)
+    assert image.scale.tolist() == [1, 1, 1]
     assert add().scale.tolist() == image.scale.tolist() == [0.25, 0.1, 0.1]
+    assert image.world_to_data(viewer.dims.point)[0] == pytest.approx(3)
     assert {str(unit) for unit in image.units} == {"micrometer"}
-    assert dock.scale_button.native.isHidden()
-    assert dock.form.fields["step"].value == 0.25
 
 
 def test_the_dock_says_what_is_missing_or_wrong(dock, qtbot, notifications):
@@ -143,18 +139,22 @@ def test_stars_are_measured_and_marked(viewer, dock, add):
     sky = samples.star_field(shape=(128, 128), stars=40).image
     image = viewer.add_image(sky, scale=(0.25, 0.25), units="arcsec", translate=(7, -3))
     assert dock.form.kind.value == "stars"
-    np.testing.assert_array_equal(add().data, nd.psf.from_stars(sky))
+
+    def fitted(**given):
+        return np.asarray(nd.deconvolve(sky, nd.psf.model("stars", **given), iterations=1).psf)
+
+    np.testing.assert_allclose(add().data, fitted())
     marks = viewer.layers["Sources (blue: used)"]
     assert not marks.visible
     used = marks.data[marks.features["verdict"] == "used"]
     assert 2 < len(used) < len(marks.data)
     assert len(np.unique(marks.border_color, axis=0)) == 2
     pixels = np.array([image.world_to_data(marks.data_to_world(point)) for point in used])
-    assert (sky[tuple(np.rint(pixels).astype(int).T)] > 200).all()
+    assert (sky[tuple(np.rint(pixels).astype(int).T)] > 1.3 * np.median(sky)).all()
 
     dock.points.value = viewer.add_points(used[:2] * 0.25, units="arcsec")
-    np.testing.assert_array_equal(add().data, nd.psf.from_stars(sky, points=pixels[:2]))
-    assert "2 of 2" in dock.message.value
+    np.testing.assert_allclose(add().data, fitted(points=pixels[:2]))
+    assert "2 stars" in dock.message.value
     assert marks not in viewer.layers
 
 
@@ -167,7 +167,7 @@ def test_nothing_is_measured_behind_another_tab(viewer, dock, qtbot):
     viewer.window.remove_dock_widget(cover)
     qtbot.waitUntil(lambda: not dock.visibleRegion().isEmpty())
     dock.grab()  # The tests' window is not painted by itself.
-    says(qtbot, dock, "Averaged")
+    says(qtbot, dock, "comes from")
 
 
 def test_a_microscope_image_gets_its_kind_back_after_a_sky_image(viewer, dock):

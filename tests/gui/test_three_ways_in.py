@@ -37,7 +37,7 @@ def store(folder):
 
 
 @pytest.mark.parametrize("make", [sky, channels, store])
-def test_same_settings_pixels_and_saved_metadata(user, tmp_path, make):
+def test_same_settings_pixels_and_saved_metadata(user, dialog, tmp_path, make):
     path, kernel, spacing, unit, ending = make(tmp_path)
     psf = nd.write(tmp_path / f"psf{ending}", kernel, spacing=spacing, metadata={"unit": unit})
     saved = {way: tmp_path / f"{way}{ending}" for way in ("library", "window", "command")}
@@ -47,7 +47,10 @@ def test_same_settings_pixels_and_saved_metadata(user, tmp_path, make):
 
     user.viewer.open(path, plugin="napari-deconvolve")
     user.viewer.open(psf, plugin="napari-deconvolve")
-    user.run(method="rl", iterations=3).save(saved["window"], plugin="napari-deconvolve")
+    user.run(method="rl", iterations=3)
+    dialog(saved["window"].name)
+    user.press("Save result…")
+    user.settle()
 
     flags = ["--psf", psf, "--method", "rl", "--iterations", 3, "-o", saved["command"]]
     assert CliRunner().invoke(app, ["run", *map(str, [path, *flags])]).exit_code == 0

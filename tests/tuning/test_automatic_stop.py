@@ -1,3 +1,5 @@
+"""The automatic stop of the papers' methods."""
+
 import threading
 
 import numpy as np
@@ -19,6 +21,13 @@ def gaussian(width, ndim=2, reach=6):
 
 
 PSF = gaussian(1.6)
+RL = {"method": "rl", "acceleration": "nesterov"}
+
+
+def deconvolve(image, psf, **fields):
+    """With Nesterov's Richardson–Lucy, unless the fields choose a solver."""
+    chosen = fields.keys() & {"settings", "method", "acceleration", "noise", "penalty"}
+    return nd.deconvolve(image, psf, **({} if chosen else RL), **fields)
 
 
 def clouds(side, seed=0):
@@ -45,7 +54,7 @@ def error(result, truth):
 
 def least_error(image, truth, **given):
     return error(
-        nd.deconvolve(image, PSF, stop="min-error", truth=truth, iterations=200, **given), truth
+        deconvolve(image, PSF, stop="min-error", truth=truth, iterations=200, **given), truth
     )
 
 
@@ -54,7 +63,7 @@ def least_error(image, truth, **given):
 )
 def test_comes_near_the_best_iterate_with_an_unknown_gain(scene, peak):
     image, truth = (3.7 * array for array in photograph(scene(76), peak, sky=2))
-    result = nd.deconvolve(image, PSF, background=7.4)
+    result = deconvolve(image, PSF, background=7.4)
     assert error(result, truth) < 1.1 * least_error(image, truth, background=7.4)
     assert f"iteration {result.iterations} of Richardson–Lucy" in result.stop_reason
 
@@ -63,17 +72,17 @@ def test_correlated_noise_is_not_taken_for_detail():
     truth = 300 * clouds(108)
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 40, (96, 96)), 0.6)
     image, truth = signal.fftconvolve(truth, PSF, "valid") + noise, truth[6:-6, 6:-6]
-    assert error(nd.deconvolve(image, PSF), truth) < 1.1 * least_error(image, truth)
+    assert error(deconvolve(image, PSF), truth) < 1.1 * least_error(image, truth)
 
 
 def test_is_repeatable_and_the_same_in_any_units():
     image, _ = photograph(clouds(60), 2000)
-    result = nd.deconvolve(image, PSF)
+    result = deconvolve(image, PSF)
     assert (result.settings.method, result.settings.stop) == ("rl", None)
-    for again in (nd.deconvolve(image, PSF), nd.deconvolve(image, PSF, settings=result.settings)):
+    for again in (deconvolve(image, PSF), deconvolve(image, PSF, settings=result.settings)):
         np.testing.assert_array_equal(again.image, result.image)
     for scale in (1e-20, 1e20):
-        scaled = nd.deconvolve(image * scale, PSF)
+        scaled = deconvolve(image * scale, PSF)
         assert scaled.iterations == result.iterations
         np.testing.assert_allclose(scaled.image / scale, result.image, rtol=1e-3)
 
@@ -90,13 +99,13 @@ def test_is_repeatable_and_the_same_in_any_units():
 )
 def test_every_solver_has_an_automatic_stop(settings):
     image, truth = photograph(clouds(60), 300)
-    result = nd.deconvolve(image, PSF, **settings)
+    result = deconvolve(image, PSF, **settings)
     assert error(result, truth) < 1.1 * least_error(image, truth, **settings)
 
 
 def test_data_without_noise_runs_to_the_limit_and_says_so():
     image = signal.fftconvolve(clouds(60), PSF, "valid")
-    result = nd.deconvolve(image, PSF, stop="auto", iterations=60)
+    result = deconvolve(image, PSF, stop="auto", iterations=60)
     assert result.iterations == 60
     assert "the limit" in result.stop_reason
 
@@ -108,13 +117,13 @@ def test_one_small_square(noisy):
     psf = gaussian(1.2) if noisy else np.full((5, 5), 1 / 25)
     image = ndimage.convolve(truth, psf)
     image = np.random.default_rng(0).poisson(image) if noisy else image
-    result = nd.deconvolve(image, psf, stop="auto", iterations=100)
+    result = deconvolve(image, psf, stop="auto", iterations=100)
     assert error(result, truth) < (0.38 if noisy else 0.005)
 
 
 def test_a_one_pixel_psf_returns_the_input():
     image = np.random.default_rng(0).integers(0, 40001, (40, 40)).astype(np.uint16)
-    result = nd.deconvolve(image, np.ones((1, 1)))
+    result = deconvolve(image, np.ones((1, 1)))
     np.testing.assert_allclose(result.image, image, rtol=1e-5, atol=0.01)
     assert "no longer changes" in result.stop_reason
 
@@ -122,7 +131,7 @@ def test_a_one_pixel_psf_returns_the_input():
 @pytest.mark.parametrize("level", [0.0, 7.0])
 @pytest.mark.parametrize("settings", [{}, {"method": "sgp"}, {"penalty": "hypersurface"}])
 def test_a_constant_image_stays_constant(level, settings):
-    result = nd.deconvolve(np.full((20, 20), level), PSF, **settings)
+    result = deconvolve(np.full((20, 20), level), PSF, **settings)
     np.testing.assert_allclose(result.image, level, rtol=1e-3)
     assert result.iterations < 50
 
@@ -130,17 +139,17 @@ def test_a_constant_image_stays_constant(level, settings):
 @pytest.mark.parametrize("shape", [(1,), (2,), (200,), (1, 1), (3, 3), (40, 1), (1, 20, 20)])
 def test_tiny_and_thin_images(shape):
     image = np.random.default_rng(0).poisson(100, shape)
-    result = nd.deconvolve(image, gaussian(1.0, len(shape), 2))
+    result = deconvolve(image, gaussian(1.0, len(shape), 2))
     assert result.image.shape == shape
     assert 50 < result.image.min() <= result.image.max() < 200
 
 
 def test_faint_counts_and_a_subtracted_sky():
     rng = np.random.default_rng(0)
-    faint = nd.deconvolve(rng.poisson(0.05, (48, 48)).astype(np.uint16), PSF)
+    faint = deconvolve(rng.poisson(0.05, (48, 48)).astype(np.uint16), PSF)
     assert faint.image.max() < 0.5
     image = rng.normal(0, 1, (49, 49)) + np.pad(2000 * PSF, 18)
-    star = nd.deconvolve(image, PSF).image
+    star = deconvolve(image, PSF).image
     assert star[22:27, 22:27].sum() == pytest.approx(2000, rel=0.03)
 
 
@@ -149,13 +158,13 @@ def test_ignored_pixels_do_not_pass_for_noise(share):
     image, truth = photograph(clouds(76), 20000)
     mask = np.random.default_rng(0).random(image.shape) < share
     image[mask] = 1e9
-    result = nd.deconvolve(image, PSF, mask=mask)
+    result = deconvolve(image, PSF, mask=mask)
     assert error(result, truth) < 1.1 * least_error(image, truth, mask=mask)
 
 
 def test_a_bright_star_does_not_pay_for_grain_on_an_unaccounted_sky():
     image = np.random.default_rng(0).poisson(np.pad(1e5 * PSF, 26) + 1000)
-    result = nd.deconvolve(image, PSF)
+    result = deconvolve(image, PSF)
     assert result.image.max() > 5 * image.max()
     assert "fill the faint parts with noise" in result.stop_reason
 
@@ -170,7 +179,7 @@ def test_a_bright_star_does_not_pay_for_grain_on_an_unaccounted_sky():
 def test_real_images_get_sharper_but_not_rough(shared_data, name, part, width):
     """These hold more fine detail than the PSF could have passed, which must count as noise."""
     image = tifffile.imread(shared_data / "formats" / name)[part].astype(float)
-    result = nd.deconvolve(image, gaussian(width, reach=10)).image
+    result = deconvolve(image, gaussian(width, reach=10)).image
     assert result.std() > image.std()
     assert np.diff(result).std() < 2 * np.diff(image).std()
 
@@ -182,7 +191,7 @@ def test_a_large_frame_is_judged_by_samples(monkeypatch):
     image, truth = photograph(scene, 3000, sky=5)
     given = {"background": np.full(image.shape, 5.0), "mask": np.indices(image.shape)[0] > 280}
     truth[281:] = 0
-    result = nd.deconvolve(image, PSF, **given)
+    result = deconvolve(image, PSF, **given)
     assert "samples of the frame" in result.stop_reason
     errors = [
         np.linalg.norm((step.image - truth)[:281])
@@ -195,13 +204,13 @@ def test_a_large_frame_is_judged_by_samples(monkeypatch):
 def test_can_be_stopped_and_resumed():
     image, _ = photograph(clouds(60), 2000)
     cancel = threading.Event()
-    run = Run(image, PSF, nd.Settings(), cancel=cancel)
+    run = Run(image, PSF, nd.Settings(**RL), cancel=cancel)
     for progress in run:
         if progress.iteration == 3:
             cancel.set()
     assert run.result().iterations == 3
     cancel.clear()
-    np.testing.assert_array_equal(run.finish().image, nd.deconvolve(image, PSF).image)
+    np.testing.assert_array_equal(run.finish().image, deconvolve(image, PSF).image)
 
 
 def test_the_twin_leaves_the_data_alone():

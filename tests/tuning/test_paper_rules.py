@@ -70,7 +70,7 @@ def test_discrepancy_stops_at_the_first_crossing(settings, stop, measure):
 def test_a_discrepancy_out_of_reach_gives_the_best_image(gain, why):
     result = solve(stop="discrepancy", gain=gain)
     assert why in result.stop_reason
-    assert "gain='auto'" in result.stop_reason
+    assert "noise_curve to auto" in result.stop_reason
     assert error(result.image) < 1.1 * min(map(error, path(60)))
     np.testing.assert_array_equal(
         nd.deconvolve(IMAGE, PSF, settings=result.settings).image, result.image

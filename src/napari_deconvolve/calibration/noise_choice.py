@@ -65,7 +65,9 @@ def choose_noise(
     measured = measure()
     if measured is None:
         text = "The noise cannot be measured: the image is too small or too even."
-        return camera._replace(note=Note("no-noise-curve", text)) if given else camera
+        if given:
+            return camera._replace(note=Note("no-noise-curve", text))
+        return NoiseChoice(None) if settings.automatic and not gain_is_known else camera
     if given is None:
         white = measured.curve.correlation < _WHITE
         if white and _agrees(measured.line, settings):

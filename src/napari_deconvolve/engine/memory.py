@@ -20,12 +20,22 @@ from ..tuning.planning import with_method
 from .plan import Plan
 
 # Arrays of the padded object's size that are alive at a run's peak, measured and rounded up.
-_ARRAYS = {"rl": 9, "isra": 9, "wiener": 22, "max-entropy": 18, "interior-point": 54}
+_ARRAYS = {
+    "two-channel": 18,
+    "rl": 9,
+    "isra": 9,
+    "wiener": 22,
+    "max-entropy": 18,
+    "interior-point": 54,
+}
 _ARRAYS_OF_DESCENT = 16
 _ARRAYS_OF_ACCELERATION = 2
 _ARRAYS_OF_PENALTY = 5
 _ARRAYS_OF_SEARCH = 16
 _ARRAYS_OF_CALIBRATION = 6
+
+# The windows of a batch of point sources: bytes for each pixel of the frame, and at most.
+_WINDOW_BYTES, _MOST_WINDOW_BYTES = 40, 30_000_000
 
 _SHARE_OF_FREE = 0.7
 _LEAST_DEFAULT = 2**27
@@ -93,9 +103,10 @@ class Footprint:
         self._itemsize = np.dtype(settings.dtype).itemsize
         self._arrays = _arrays(settings)
         self._choosing = max(
-            _ARRAYS_OF_SEARCH * settings.searches,
-            _ARRAYS_OF_CALIBRATION * bool(settings.open_camera),
+            _ARRAYS_OF_SEARCH * (settings.searches and not settings.automatic),
+            _ARRAYS_OF_CALIBRATION * (bool(settings.open_camera) and not settings.automatic),
         )
+        self._window_bytes = _WINDOW_BYTES * (settings.automatic and settings.sources is not False)
         given = sum(hasattr(getattr(settings, name), "shape") for name in ARRAY_FIELDS)
         self._field_bytes = np.dtype(plan.image.dtype).itemsize + 16 * given
         self._psf_bytes = 24 * max(psf.kernel.size for psf in plan.psfs)
@@ -107,6 +118,7 @@ class Footprint:
         """`chosen` says that a pilot run has made the automatic choices, as it has for tiles."""
         padded = math.prod(shape) if periodic else self.padded_size(shape)
         working = (self._arrays + (0 if chosen else self._choosing)) * self._itemsize * padded
+        working += min(self._window_bytes * padded, _MOST_WINDOW_BYTES)
         return working + self._field_bytes * math.prod(shape) + self._psf_bytes
 
     def padded_size(self, shape: Sequence[int]) -> int:

@@ -72,7 +72,8 @@ def merged_settings(
     for name in differing:
         levels = [chosen.get(name) for chosen in choices.values()]
         if name not in ("background", "variance") or not all(isinstance(v, float) for v in levels):
-            return settings
+            same_method = agreed.get("method") == "two-channel"
+            return settings.replace(method="two-channel") if same_method else settings
         shape = [1 if axis in layout.blurred else n for axis, n in enumerate(layout.shape)]
         agreed[name] = np.full(shape, levels[0])
         for frame, level in zip(choices, levels, strict=True):
@@ -100,6 +101,11 @@ def labelled(sentences: Mapping[Frame, Sequence[Sentence]], layout: Layout) -> l
 
 
 def _labels(frames: Sequence[Frame], layout: Layout) -> str:
+    """Name the frames; by their channel alone, if they are all the frames of one."""
+    axis = layout.channel_axis
+    channels = sorted({layout.channel(frame) for frame in frames})
+    if axis is not None and len(frames) * layout.shape[axis] == len(channels) * layout.frame_count:
+        return "; ".join(f"{layout.axes[axis]}={channel}" for channel in channels)
     named = "; ".join(layout.label(frame) for frame in frames[:_MOST_LABELS])
     more = len(frames) - _MOST_LABELS
     return f"{named} and {more:,} more" if more > 0 else named

@@ -17,6 +17,7 @@ from ..errors import Cancelled
 from ..notes import Note
 from ..run import Run
 from ..settings import Settings
+from ..two_channel.pedestal import find_pedestal
 from . import tiles
 from .events import Event, Status
 from .executors import Call, Outcomes
@@ -82,13 +83,15 @@ def representatives(candidates: Sequence[Candidate], count: int) -> list[Candida
 
 
 def camera_choices(plan: Plan, candidates: Sequence[Candidate], whole_frame: bool) -> Shared:
-    """Find saturation where it is brightest, and a flat background where it is dark.
+    """Find saturation where it is brightest, and background and pedestal where it is dark.
 
     With `whole_frame`, a representative frame is calibrated as its own run would do it.
     """
     choices: dict[str, Any] = {}
     notes: list[Note] = []
     unknown = plan.settings.open_camera
+    varied = [c for c in candidates if c.summary.variance] or candidates
+    ranked = sorted(varied, key=lambda c: c.summary.flux / c.summary.pixels)
 
     def read(frame: Frame, region: Region | None) -> tuple[np.ndarray, np.ndarray, Settings]:
         image, own = plan.cut(frame, region, choices).read()
@@ -101,8 +104,6 @@ def camera_choices(plan: Plan, candidates: Sequence[Candidate], whole_frame: boo
         )
         notes.append(note)
     if not whole_frame and "background" in unknown:
-        varied = [c for c in candidates if c.summary.variance] or candidates
-        ranked = sorted(varied, key=lambda c: c.summary.flux / c.summary.pixels)
         frame, region, _ = ranked[len(ranked) // 8]
         choices["background"], note = estimate_background(*read(frame, region), flat=True)
         notes.append(note.reworded(f"{note} A frame this large gets one level."))
@@ -112,6 +113,12 @@ def camera_choices(plan: Plan, candidates: Sequence[Candidate], whole_frame: boo
         calibration = calibrate(image, kernel, own)
         choices |= calibration.choices
         notes += calibration.notes
+    settings = plan.settings.replace(**choices)
+    open_level = settings.automatic and settings.pedestal is None and settings.support is None
+    if open_level and settings.noise_curve is not None and plan.psfs[0].kernel.size > 1:
+        frame, region, _ = ranked[0]
+        image, _, own = read(frame, None if whole_frame else region)
+        choices["pedestal"] = find_pedestal(image, plan.psf(frame), own)
     return Shared(choices, tuple(notes))
 
 

@@ -29,6 +29,8 @@ class Pins(NamedTuple):
     def apply(self, fields: dict[str, Any]) -> dict[str, Any]:
         """The settings for a window of the frame; its margins stand in for a periodic boundary."""
         changes: dict[str, Any] = {"boundary": "free", "spectra": self.spectra}
+        if Settings(**fields).automatic:  # It starts from the data, and takes it as it is.
+            return fields | changes
         if fields.get("initial") is None and self.level > 0 and fields.get("method") != "wiener":
             changes["initial"] = self.level
         if self.shift:
@@ -68,6 +70,8 @@ def replays(settings: Settings) -> bool:
 def is_local(settings: Settings, *, scheduled: bool = False) -> bool:
     """Whether, once pinned, a pixel's result depends on its neighbourhood alone."""
     settings = with_method(settings)
+    if settings.method == "two-channel":
+        return True
     if settings.method not in ("rl", "isra") or settings.keep_flux:
         return False
     return settings.acceleration in (None, "nesterov", "power") or (scheduled and replays(settings))

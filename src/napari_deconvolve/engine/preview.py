@@ -39,7 +39,7 @@ _BLOCK_CENTRES = ((5, 5, 5), (3, 1, 3), (7, 3, 9), (1, 7, 1), (9, 9, 7))  # in t
 _REMEMBERED = 16
 _CAMERA_FIELDS = (
     *("background", "gain", "offset", "read_noise", "mask", "saturation"),
-    *("noise_curve", "open_camera", "finds_defects"),
+    *("noise_curve", "open_camera", "finds_defects", "automatic", "pedestal", "variance"),
 )
 
 
@@ -152,12 +152,13 @@ class _WholeFrame:
 
         seen, choices = candidates({}), {}
         if plan.settings.open_camera and (valid := [c for c in seen if c.summary.pixels]):
-            choices = camera_choices(
-                plan, valid, exact or (in_memory and size <= _CALIBRATED)
-            ).choices
+            # The noise alone is measured as well on a block, and far sooner.
+            thorough = plan.settings.open_camera != ("noise_curve",)
+            whole = exact or (thorough and in_memory and size <= _CALIBRATED)
+            choices = camera_choices(plan, valid, whole).choices
             seen = candidates(choices)
         summary = combined(candidate.summary for candidate in seen)
-        if in_memory and not exact:
+        if in_memory and not exact and not plan.settings.automatic:
             summary = self._strided_summary(choices)
         return _Facts(choices, summary, representatives(seen, 1)[0].region, exact)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..data.layout import SPATIAL, UNNAMED, Index, Layout, Region
+from ..data.layout import SPATIAL, UNNAMED, Frame, Index, Layout, Region
 
 Table = dict[str, np.ndarray]
 
@@ -31,8 +31,7 @@ def joined(tables: Sequence[tuple[Index, Table]], layout: Layout) -> Table:
     Positions take the names of the image's axes. An axis that is looped over adds a column of
     indices, such as ``t`` or ``c``, unless it has one frame.
     """
-    names = [f"axis{n}" if a == UNNAMED else a.lower() for n, a in enumerate(layout.axes)]
-    own = _position_names(len(layout.blurred))
+    names, own = _axis_names(layout), _position_names(len(layout.blurred))
     placed = []
     for index, table in tables:
         columns = {}
@@ -45,6 +44,26 @@ def joined(tables: Sequence[tuple[Index, Table]], layout: Layout) -> Table:
             placed.append(columns | {k: v for k, v in table.items() if k not in own})
     placed = [table for table in placed if len(table["flux"])] or placed[:1]
     return {name: np.concatenate([t[name] for t in placed]) for name in placed[0]} if placed else {}
+
+
+def sources_of(
+    sources: Mapping[str, np.ndarray], layout: Layout, part: Region, frame: Frame, region: Region
+) -> Table:
+    """Undo `joined` for one region of one frame; `part` is where the result lies in the image."""
+    if not sources:
+        return {}
+    names, rows = _axis_names(layout), np.ones(len(sources["flux"]), bool)
+    for axis, index in zip(layout.looped, frame, strict=True):
+        if names[axis] in sources:
+            rows &= sources[names[axis]] + part[axis].start == index
+    table = {name: values[rows] for name, values in sources.items() if name not in names}
+    for axis, name in zip(layout.blurred, _position_names(len(region)), strict=True):
+        table[name] = sources[names[axis]][rows] + part[axis].start
+    return sources_within(table, region)
+
+
+def _axis_names(layout: Layout) -> list[str]:
+    return [f"axis{n}" if a == UNNAMED else a.lower() for n, a in enumerate(layout.axes)]
 
 
 def _position_names(ndim: int) -> tuple[str, ...]:

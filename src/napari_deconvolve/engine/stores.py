@@ -18,7 +18,9 @@ import numpy as np
 from ..data.arrays import as_array, load, take
 from ..data.layout import Index
 from ..errors import InputError
+from ..model.operators import arrays_of
 from ..results import Result
+from ..settings import ARRAY_FIELDS
 from ..version import __version__
 from .events import Status
 from .journal import Journal, as_stored
@@ -97,7 +99,7 @@ class ZarrStore:
             {
                 "software version": __version__,
                 "image": [plan.layout.shape, str(plan.image.dtype)],
-                "PSF": [[digest_of([psf.kernel]), psf.origin] for psf in plan.psfs],
+                "PSF": [[digest_of(arrays_of(psf)), psf.origin] for psf in plan.psfs],
                 "tile": tile,
                 "frames": [(part.start, part.stop) for part in selection.part],
                 **_described(plan.settings.changed()),
@@ -199,10 +201,13 @@ class ZarrStore:
         return finest_level(self.path if self._published else self.folder, self._axes)
 
     def _refuse_the_input(self) -> None:
-        store = getattr(self._plan.image, "store", None)
-        for source in (self._plan.observation.metadata.get("path"), getattr(store, "root", None)):
-            if source and Path(source).resolve().is_relative_to(self.path.resolve()):
-                raise InputError(f"{self.path} is the input. Give the result another name.")
+        from ..io.lazy_sources import refuse_replacing
+
+        source = self._plan.observation.metadata.get("path")
+        if source and Path(source).resolve().is_relative_to(self.path.resolve()):
+            raise InputError(f"{self.path} is the input. Give the result another name.")
+        arrays = (getattr(self._plan.settings, name) for name in ARRAY_FIELDS)
+        refuse_replacing(self.path, self._plan.image, *arrays)
 
     def _read_header(self) -> dict[str, Any] | None:
         if not os.path.lexists(self.folder):

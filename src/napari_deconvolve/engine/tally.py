@@ -163,8 +163,10 @@ class Tally:
         if not self.tiling.tiled:
             yield from () if self.tiling.region else reports[0].notes
             return
-        yield from self.summaries[frame].notes(math.prod(self.tiling.shape))
         settings = settled(self.plan.settings, shared.choices)
+        summary = self.summaries[frame]
+        summary = summary._replace(shift=0.0) if settings.automatic else summary
+        yield from summary.notes(math.prod(self.tiling.shape))
         if not is_local(settings, scheduled=True):
             yield Note("seams", f"Seams may show. {disagreement(settings, 'tiles')}", warning=True)
         elif shared.pins and shared.pins.schedule:

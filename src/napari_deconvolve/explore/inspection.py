@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..calibration import camera as calibration
+from ..engine.source_tables import sources_of
 from ..errors import Cancelled, InputError
 from ..run import Run
 from ..trust import Assessment, assess_run
@@ -70,7 +71,8 @@ def check(log: RunLog, image: Any, position: tuple[int, ...], cancel: threading.
         if data.shape != layout.frame_shape:
             settings = settings.replace(boundary="free", spectra=None)
         if pixels.any():
-            found = assess_run(Run(data, piece.psf, settings), pixels.reshape(data.shape))
+            sources = sources_of(log.result.sources, layout, run.part, seen.frame, seen.region)
+            found = assess_run(Run(data, piece.psf, settings), pixels.reshape(data.shape), sources)
             checks.append(Check(found, seen))
     if not checks:
         raise InputError("The frame in view is empty, so there is nothing to check.")

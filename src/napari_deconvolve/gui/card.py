@@ -9,11 +9,11 @@ from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout
 
 from .fields import TINT, Caption, column, on_click, row
 
-HEIGHT = 172
+HEIGHT = 186
 MOST_REMARKS = 3
 COLOURS = {"good": "#2fa36b", "caution": "#d99a0b", "poor": "#e5484d", "": "#8b939c"}
 _STYLE = (
-    f"QScrollArea {{background: {TINT}; border-radius: 4px}}"
+    f"QScrollArea#card {{background: {TINT}; border-radius: 4px}}"
     "QScrollArea QWidget {background: transparent}"
     "QScrollArea QPushButton {background: rgba(128,128,128,80); padding: 2px 8px}"
     "QScrollArea QPushButton:hover {background: rgba(128,128,128,120)}"
@@ -28,7 +28,9 @@ class Remark(NamedTuple):
 
 
 class Card:
-    """Attributes
+    """A coloured dot, a headline, and remarks that scroll if they must.
+
+    Attributes
     ----------
     level, remarks
         What is on show: "good", "caution", "poor" or ""; the statement's text, and the notes.
@@ -51,6 +53,7 @@ class Card:
         self._area = area = QScrollArea(widgetResizable=True)
         area.setFrameShape(QFrame.Shape.NoFrame)
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        area.setObjectName("card")
         area.setStyleSheet(_STYLE)
         area.setWidget(self._content.native)
         self.widget = Container(labels=False)
@@ -66,6 +69,7 @@ class Card:
         self._dot.setStyleSheet(f"QFrame {{background: {COLOURS[level]}; border-radius: 5px}}")
         self.headline.say(headline)
         for line in list(self._lines):
+            line.hide()  # or it shows as a window of its own until it is deleted
             self._lines.remove(line)
             line.native.deleteLater()
         for remark in filter(any, self.remarks):

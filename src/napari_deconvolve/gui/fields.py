@@ -131,7 +131,8 @@ class Caption(Message):
         self.native.setAlignment(
             Qt.AlignmentFlag.AlignTop if lines > 1 else Qt.AlignmentFlag.AlignVCenter
         )
-        self.native.setStyleSheet(f"QLabel {{color: {QUIET}}}" if quiet else "")
+        colour = f"color: {QUIET}" if quiet else ""
+        self.native.setStyleSheet(f"QLabel {{padding: 0; {colour}}}")
         self.native.installEventFilter(_Refitter(self))
 
     @property

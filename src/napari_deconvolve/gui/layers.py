@@ -1,6 +1,8 @@
 """The adapter between napari's layers and plain arrays."""
 
+import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -170,6 +172,13 @@ def narrow(box: ComboBox) -> None:
     box.native.installEventFilter(_WheelGuard(box.native))
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.native.setMinimumContentsLength(6)
+    box.native.currentIndexChanged.connect(partial(_announce_none, weakref.ref(box)))
+
+
+def _announce_none(reference: Any, index: int) -> None:
+    """magicgui does not report a change to an entry that stands for None."""
+    if (box := reference()) is not None and index >= 0 and box.native.itemData(index) is None:
+        box.changed.emit(None)
 
 
 class LiveLayer:

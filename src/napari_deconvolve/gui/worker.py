@@ -1,10 +1,11 @@
 """One job at a time on a napari worker thread, of which only the newest frame is drawn."""
 
 import atexit
+import itertools
 import threading
 import time
 import weakref
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,8 @@ class Control:
         Set when the job should end. It may still return what it has.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, worker: int) -> None:
+        self.worker = worker
         self.cancel = threading.Event()
         self.paused = False
         self.drawing = False
@@ -53,13 +55,18 @@ class Control:
 _controls: "weakref.WeakSet[Control]" = weakref.WeakSet()
 
 
-def _cancel(controls: Iterable[Control]) -> None:
-    for control in list(controls):
-        control.cancel.set()
+_numbers = itertools.count()
+
+
+def _cancel(worker: int | None = None) -> None:
+    """End the jobs of the worker of this number, or of all."""
+    for control in list(_controls):
+        if worker in (None, control.worker):
+            control.cancel.set()
 
 
 # Qt waits for its threads on the way out, and a paused job would keep it waiting.
-atexit.register(_cancel, _controls)
+atexit.register(_cancel)
 
 
 def report(error: Exception) -> None:
@@ -101,9 +108,9 @@ class Worker(QObject):
         self._timer.setInterval(round(1000 * POLL_SECONDS))
         self._timer.timeout.connect(self._collect)
         owner.installEventFilter(self)
-        # These outlive this object, so they may hold nothing of it.
-        mine = self._controls = weakref.WeakSet[Control]()
-        owner.destroyed.connect(lambda *_: _cancel(mine))
+        # This outlives the object, so it may hold nothing of it.
+        number = self._number = next(_numbers)
+        owner.destroyed.connect(lambda *_, number=number: _cancel(number))
         QApplication.instance().aboutToQuit.connect(self.abandon)
 
     @property
@@ -129,7 +136,7 @@ class Worker(QObject):
         last, then ``on_done`` with the return value (None if the job raised `Cancelled`).
         """
         self.abandon()
-        self._waiting = _Order(job, on_frame, on_done, on_error, Control())
+        self._waiting = _Order(job, on_frame, on_done, on_error, Control(self._number))
         if self._running is None:
             self._start_waiting()
 
@@ -162,7 +169,6 @@ class Worker(QObject):
         if self._running is None:
             self._timer.stop()
             return
-        self._controls.add(self._running.control)
         thread = create_worker(_work, [self._running], _start_thread=False)
         thread.warned.connect(_relay_warning)
         thread.start()

@@ -48,6 +48,11 @@ class Blend(Kernel, Protocol):
     def shares(self, positions: Sequence[np.ndarray]) -> np.ndarray: ...
 
 
+def arrays_of(psf: Kernel) -> tuple[np.ndarray, ...]:
+    """Return the arrays that tell a PSF from another."""
+    return (psf.kernels, psf.weights, *psf.nodes) if isinstance(psf, Blend) else (psf.kernel,)
+
+
 def convolution(
     geometry: Geometry, kernel: np.ndarray, dtype: np.dtype, threads: Threads, scipy: bool = False
 ) -> Blur:
@@ -88,8 +93,7 @@ class OperatorCache:
         kernel, periodic = psf.kernel, settings.boundary == "periodic"
         dtype = np.dtype(settings.dtype)
         threads, scipy = settings.threads, keeps_rounding(settings)
-        parts = (psf.kernels, psf.weights, *psf.nodes) if isinstance(psf, Blend) else (kernel,)
-        content = tuple((part.tobytes(), part.shape) for part in parts)
+        content = tuple((part.tobytes(), part.shape) for part in arrays_of(psf))
         key = (content, psf.origin, shape, periodic, dtype, threads, scipy, reach)
         if key not in self._kept:
             while len(self._kept) >= _KEPT:

@@ -1,6 +1,6 @@
 """Fitting flux, position and width of sources by Levenberg–Marquardt steps.
 
-The misfit is summed over a window round each source, each with a quadratic background of its own.
+The misfit is summed over a window round each source, each with a smooth background of its own.
 Sources whose windows overlap take their steps together, by conjugate gradients.
 """
 
@@ -28,9 +28,13 @@ NARROWEST, WIDEST = 0.7, 1.45
 CLOSEST = 0.45
 
 
-def fit(field: Field, sources: Catalogue) -> Generator[None, None, None]:
-    """Refit the stale sources in place, and keep the field's light up to date in their windows."""
-    weights = 1 / (field.variance + field.model_error() ** 2)
+def fit(field: Field, sources: Catalogue, *, fine: bool = False) -> Generator[None, None, None]:
+    """Refit the stale sources in place, and keep the field's light up to date in their windows.
+
+    A `fine` fit is for bright sources, whose error comes from the structure under them and not
+    from noise. Its background is quartic instead of quadratic, and the core has more weight.
+    """
+    weights = 1 / (field.variance + ((0.5 if fine else 1) * field.model_error()) ** 2)
     stale = sources.stale.copy()
     for multiple in np.unique(sources.window[stale])[::-1]:
         members = np.flatnonzero(stale & (sources.window == multiple))
@@ -39,7 +43,7 @@ def fit(field: Field, sources: Catalogue) -> Generator[None, None, None]:
         members = members[np.lexsort((position[:, 0], groups))]
         radius = field.profile.window(multiple)
         for rows in batches(len(members), radius):
-            batch = _Batch(field, weights, sources[members[rows]], radius)
+            batch = _Batch(field, weights, sources[members[rows]], radius, 4 if fine else 2)
             for _ in range(_MOST_STEPS):
                 yield
                 if not batch.step():
@@ -64,12 +68,12 @@ class _Batch:
     """Sources with windows of one size. The parameters are log flux, position and dilation."""
 
     def __init__(
-        self, field: Field, weights: np.ndarray, sources: Catalogue, radius: np.ndarray
+        self, field: Field, weights: np.ndarray, sources: Catalogue, radius: np.ndarray, degree: int
     ) -> None:
         self.field, self.sources, self.radius = field, sources, radius
         profile = self.profile = field.profile
         self.centre = profile.centre(sources.position)
-        self.windows = Windows(field, weights, self.centre, radius)
+        self.windows = Windows(field, weights, self.centre, radius, degree)
         self.active = np.arange(len(sources))
         self.slopes = self._slopes(self.active)
         self.ndim = len(radius)

@@ -5,6 +5,8 @@ from collections.abc import Generator
 import numpy as np
 import scipy
 
+from ..errors import InputError
+from ..limits import MAX_SOURCES
 from .catalogue import Catalogue
 from .field import Field
 from .fit import CLOSEST, DILATION_SPREAD, WIDEST, close_pairs, fit
@@ -15,10 +17,12 @@ _CULLS = 2
 
 # A point is at most this much wider than the PSF, and no narrower than this.
 WIDEST_POINT, NARROWEST_POINT = 1.22, 0.72
+_PLAINLY_NARROW = 1.06
 
 _SIGNIFICANT = 5.0
 _SURE = 10.0
 _BRIGHT = 20.0
+_FINE = 40.0
 
 # A source fainter than this share of the others' light may be an error of their PSF.
 _PROMINENT = 0.35
@@ -43,6 +47,11 @@ def find_sources(field: Field) -> Generator[None, None, Catalogue]:
             new = _apart(new, halves, field) + halves
         if not (len(new) if turn else new.summit.any() or len(sources)):
             break
+        if len(sources) + len(new) > MAX_SOURCES:
+            raise InputError(
+                f"The frame has more than {MAX_SOURCES:,} peaks, the most that are fitted at "
+                "once. Run it in tiles, or turn the fitting of point sources off."
+            )
         new.dilation[:] = field.dilation
         sources = yield from _refit(field, sources, new)
         sources.summit = detector.summits(sources.position)
@@ -59,6 +68,11 @@ def find_sources(field: Field) -> Generator[None, None, Catalogue]:
             sources = yield from _refit(field, sources, sources[:0])
     # Peaks that are no points have stood in for the extended light, so their neighbours stay put.
     sources = sources[_points(sources, field) & ~_hopeless(sources, field)]
+    sources.stale = (sources.flux > _FINE * sources.flux_error) & (sources.window == 1)
+    if sources.stale.any() and (field.profile.radius[field.profile.free] > 3).all():
+        misfit = sources.misfit.copy()
+        yield from fit(field, sources, fine=True)
+        sources.misfit = misfit
     sources.resolved = sources.dilation / field.dilation - sources.dilation_error
     yield from field.render(sources)
     return sources
@@ -184,7 +198,8 @@ def _points(sources: Catalogue, field: Field) -> np.ndarray:
     likely = ~other & (sources.significance > _SIGNIFICANT) & (sources.prominence > _PROMINENT)
     likely &= sources.dilation[:, 0] < WIDEST_POINT
     vote = _vote(sources, sources.position, field)
-    alone = point & sources.summit & ((sources.significance > _BRIGHT) | (vote >= _SOME))
+    alone = point & ((sources.dilation[:, 0] < _PLAINLY_NARROW) | (vote >= _SOME))
+    alone = sources.summit & (alone | ((point | likely) & (sources.significance > _BRIGHT)))
     # Among stars, a bright peak that fits badly is a blend, or a star beyond the linear range.
     blend = sources.flux > _BRIGHT * sources.flux_error
     blend &= sources.summit | (sources.dilation[:, 0] < 0.95 * WIDEST)

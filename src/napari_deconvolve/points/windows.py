@@ -1,4 +1,4 @@
-"""The windows in which sources are fitted, each with a quadratic background of its own."""
+"""The windows in which sources are fitted, each with a polynomial background of its own."""
 
 import copy
 from itertools import combinations_with_replacement
@@ -9,12 +9,12 @@ from .field import Field
 from .profile import outer
 
 
-def background_terms(radius: np.ndarray) -> np.ndarray:
-    """Return the monomials up to the second degree in a flattened window, a row each."""
+def background_terms(radius: np.ndarray, degree: int = 2) -> np.ndarray:
+    """Return the monomials up to a degree in a flattened window, a row each."""
     axes = np.meshgrid(*(np.linspace(-1, 1, 2 * r + 1) for r in radius), indexing="ij")
     linear = [axis.ravel() for axis, r in zip(axes, radius, strict=True) if r > 1]
-    squares = [a * b for a, b in combinations_with_replacement(linear, 2)]
-    return np.array([np.ones(axes[0].size), *linear, *squares], np.float32)
+    factors = combinations_with_replacement([np.ones(axes[0].size), *linear], degree)
+    return np.array([np.prod(each, axis=0) for each in factors], np.float32)
 
 
 def taper(radius: np.ndarray) -> np.ndarray:
@@ -35,12 +35,12 @@ class Windows:
     """Boxes of one size. An array of their pixels has a row for each."""
 
     def __init__(
-        self, field: Field, weights: np.ndarray, centre: np.ndarray, radius: np.ndarray
+        self, field: Field, weights: np.ndarray, centre: np.ndarray, radius: np.ndarray, degree: int
     ) -> None:
         self._field = field
         self.indices, self.inside = field.profile.boxes(centre, radius)
         self.weights = weights.take(self.indices) * self.inside * taper(radius)
-        self._terms = terms = background_terms(radius)
+        self._terms = terms = background_terms(radius, degree)
         products = (terms[:, None] * terms).reshape(-1, terms.shape[1]).astype(float)
         self._covariance = inverse((self.weights @ products.T).reshape(-1, *[len(terms)] * 2))
         self._pixels = np.unique(self.indices, return_inverse=True)[1].reshape(self.indices.shape)

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .catalogue import model
-    from .measured import from_beads, from_stars
+    from .measured import from_beads
     from .microscope import confocal, light_sheet, two_photon, widefield
     from .profiles import gaussian, moffat
     from .pupil import Pupil, retrieve_pupil
     from .size import undersampling, widths
+    from .star_psf import from_stars
     from .telescope import airy
     from .varying import grid
 
@@ -33,11 +34,12 @@ __all__ = [
 
 _HOMES = {
     "catalogue": ("model",),
-    "measured": ("from_beads", "from_stars"),
+    "measured": ("from_beads",),
     "microscope": ("confocal", "light_sheet", "two_photon", "widefield"),
     "profiles": ("gaussian", "moffat"),
     "pupil": ("Pupil", "retrieve_pupil"),
     "size": ("undersampling", "widths"),
+    "star_psf": ("from_stars",),
     "telescope": ("airy",),
     "varying": ("grid",),
 }

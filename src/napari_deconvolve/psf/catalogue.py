@@ -162,15 +162,15 @@ class PsfModel:
             if name in kind.parameters and np.size(value) and all(np.atleast_1d(value))
         }
 
-    def summary(self, observation: Observation) -> str:
+    def summary(self, observation: Observation, *, brief: bool = False) -> str:
         """Return one line on what will be computed. Reads no pixels."""
         if self.kind == AUTO:
-            return self.settled(observation).summary(observation)
+            return self.settled(observation).summary(observation, brief=brief)
         channels = self.arguments(observation)
         if KINDS[self.kind].measured:
             return f"From the image's {self.kind}"
         parts = [KINDS[self.kind].label]
-        for name in KINDS[self.kind].parameters:
+        for name in ("na",) if brief and "na" in channels[0] else KINDS[self.kind].parameters:
             if name in channels[0] and name not in ("spacing", "shape", "ndim", "zernike"):
                 values = dict.fromkeys(_figures(channel[name]) for channel in channels)
                 label, unit = PARAMETERS[name].label, PARAMETERS[name].unit

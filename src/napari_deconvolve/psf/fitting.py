@@ -13,7 +13,7 @@ from ..settings import Settings
 from .catalogue import KINDS, MICROSCOPES, PsfModel, first_frames, layout_of
 from .frames import Frame
 from .from_optics import from_optics
-from .from_sources import from_plane
+from .from_sources import from_plane, from_stack
 from .prepare import PreparedPsf, prepare
 from .size import within_one_pixel
 from .varying import VaryingPsf
@@ -29,7 +29,8 @@ def fit(
         raise InputError(
             f"A {model.kind} PSF cannot vary. Fit one to stars or beads, or give a grid of PSFs."
         )
-    if model.as_released or not (kind.measured or model.kind in MICROSCOPES):
+    averaged = kind.measured and not (model.refine or model.varying)
+    if model.as_released or averaged or not (kind.measured or model.kind in MICROSCOPES):
         arrays = model.arrays(observation, settings.saturation)
         psfs = [prepare(array, origin=settings.psf_origin) for array in arrays]
         return [_checked(replace(psf, summary=psf.summary or kind.label)) for psf in psfs]
@@ -52,11 +53,8 @@ def fit(
 def _of_frame(model: PsfModel, frame: Frame, arguments: dict[str, Any]) -> PreparedPsf:
     if model.kind in MICROSCOPES:
         return from_optics(frame, model.kind, arguments, model.refine, model.varying)
-    if len(frame.shape) == 2:
-        return from_plane(frame, model.kind, arguments, model.varying)
-    from .measured import measure
-
-    return prepare(measure(frame.read([slice(0, n) for n in frame.shape]), **arguments).psf)
+    measured = from_plane if len(frame.shape) == 2 else from_stack
+    return measured(frame, model.kind, arguments, model.varying)
 
 
 def _in_image_order(psf: PreparedPsf, frame: Frame) -> PreparedPsf:

@@ -9,14 +9,17 @@ import numpy as np
 from ..notes import Note
 from .checks import psf_shape
 from .frames import Frame, Mosaic
-from .measured import USED, Measurement, checked_points
+from .measured import USED, Measurement, checked_points, measure
 from .prepare import PreparedPsf
 from .size import widths
+from .stacking import average
 from .stars.fit import fit_stars
 from .varying import blended, node_positions
 
 MOST_PIXELS = 2**22
+MOST_VOXELS = 2**26
 _NODES = 7
+_BEADS_A_NODE = 4
 _NOTABLE_CHANGE = 1.15  # of the width across the field
 
 
@@ -49,6 +52,35 @@ def from_plane(frame: Frame, kind: str, arguments: Mapping[str, Any], varying: b
     return described(kernels, nodes, kind, positions, fit.verdicts, varying)
 
 
+def from_stack(frame: Frame, kind: str, arguments: Mapping[str, Any], varying: bool) -> PreparedPsf:
+    """Average the beads of a stack: all of them, or those nearest to each node of a grid."""
+    points = checked_points(arguments.get("points"), 3)
+    mosaic = Mosaic.of(frame, MOST_VOXELS, points, arguments.get("saturation"))
+    found = measure(
+        mosaic.pixels,
+        points=None if points is None else mosaic.in_mosaic(points),
+        shape=arguments.get("shape"),
+        cancel=frame.cancel,
+    )
+    positions = mosaic.in_frame(found.positions)
+    used = positions[np.equal(found.verdicts, USED)]
+    # Three nodes along each axis over which the beads are spread, or as many as they suffice for.
+    spread = np.ptp(used, axis=0) > 4 * np.nan_to_num(widths(found.psf), nan=np.inf)
+    count = min(int((len(used) / _BEADS_A_NODE) ** (1 / max(spread.sum(), 1))), 3)
+    counts = np.where(spread & varying, max(count, 1), 1)
+    nodes = [
+        np.quantile(along, (np.arange(n) + 0.5) / n)
+        for along, n in zip(used.T, counts, strict=True)
+    ]
+    kernels, box = [], tuple(map(slice, found.psf.shape))
+    for node in node_positions(nodes):
+        distances = np.linalg.norm((used - node) * spread / frame.shape, axis=1)
+        nearest = np.sort(np.argsort(distances, kind="stable")[: len(used) // counts.prod()])
+        kernels.append(average([found.cutouts[i] for i in nearest])[box])
+    grid = np.reshape(kernels, (*counts, *found.psf.shape))
+    return described(grid, nodes, kind, positions, found.verdicts, varying)
+
+
 def described(
     kernels: np.ndarray,
     nodes: list[np.ndarray],
@@ -67,9 +99,7 @@ def described(
     left_out = ", ".join(f"{number} {verdict}" for verdict, number in tally.most_common())
     span = f"{min(sizes):.2g} to {max(sizes):.2g}"
     varies = varying and len(each) > 1
-    text = (
-        f"The PSF was fitted to {sources}, and is {span if varies else f'{width:.3g}'} pixels wide"
-    )
+    text = f"The PSF comes from {sources}, and is {span if varies else f'{width:.3g}'} pixels wide"
     notes = [Note("psf-sources", text + (f"; left out: {left_out}." if left_out else "."))]
     if count < 3:
         text = f"So few {kind} cannot be checked against each other; look at the PSF."

@@ -25,12 +25,16 @@ _MAX_CROWDING = 0.1
 
 @dataclass(frozen=True)
 class Measurement:
-    """A PSF, and for each source that was considered its position and "used" or why not."""
+    """A PSF, and for each source that was considered its position and "used" or why not.
+
+    `cutouts` are those of the used sources, if the PSF is their average.
+    """
 
     psf: np.ndarray
     positions: np.ndarray
     verdicts: tuple[str, ...]
     notes: tuple[Note, ...]
+    cutouts: tuple[Cutout, ...] = ()
 
 
 def from_beads(
@@ -69,40 +73,6 @@ def from_beads(
     (15, 21, 21)
     """
     return measure(stack, points=points, shape=shape, saturation=saturation).psf
-
-
-def from_stars(
-    image: Any,
-    *,
-    points: Any = None,
-    shape: int | Sequence[int] | None = None,
-    saturation: float | None = None,
-) -> np.ndarray:
-    """Average the stars of an image into a PSF, by the method of `from_beads`.
-
-    Parameters
-    ----------
-    image : array_like
-        (y, x), with or without its sky. NaN is ignored.
-    points, shape, saturation
-        As for `from_beads`.
-
-    Returns
-    -------
-    numpy.ndarray
-        float32 of sum 1, with the stars' centre at index ``n // 2``.
-
-    Examples
-    --------
-    >>> from napari_deconvolve.psf import moffat
-    >>> from_stars(100 + 1e5 * moffat(fwhm=3, shape=64), shape=25).shape
-    (25, 25)
-    """
-    if sum(n > 1 for n in np.shape(image)) != 2:
-        raise InputError(
-            f"The image has shape {np.shape(image)}; give one plane, or use from_beads for a stack."
-        )
-    return measure(np.squeeze(image), points=points, shape=shape, saturation=saturation).psf
 
 
 def measure(
@@ -152,16 +122,16 @@ def measure(
     if not cutouts:
         raise InputError(
             f"No source is usable ({rejected}). Take an image with unsaturated sources away "
-            "from its edges, or use a model of the PSF."
+            "from its edges, or use a model of the PSF.",
+            code="no-sources",
         )
     summary = f"Averaged {len(cutouts)} of {len(verdicts)} sources"
     summary += f"; left out: {rejected}." if rejected else "."
     notes.insert(0, Note("psf-sources", summary))
     psf = average(list(cutouts.values()))[tuple(slice(n) for n in size)]
     positions = [cutouts[i].centre if i in cutouts else sources.positions[i] for i in verdicts]
-    return Measurement(
-        normalised(psf), np.array(positions, float), tuple(verdicts.values()), tuple(notes)
-    )
+    fates = np.array(positions, float), tuple(verdicts.values())
+    return Measurement(normalised(psf), *fates, tuple(notes), tuple(cutouts.values()))
 
 
 def _checked(data: Any) -> np.ndarray:

@@ -87,7 +87,7 @@ def noise_gain(seen: Comparison) -> float | None:
     problem = seen.problem
     data, x, variance = (
         sample_patches(array, problem.blur.kernel, problem.valid, thorough=True, most=1000)
-        for array in (problem.data, seen.x, seen.variance)
+        for array in (problem.data, seen.extended, seen.variance)
     )
     if data is None or x is None or variance is None or len(data.pixels) < _FEWEST_PATCHES:
         return None

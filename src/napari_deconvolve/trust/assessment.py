@@ -17,6 +17,7 @@ from .residuals import Sources, compare
 from .verdict import Verdict, judge
 
 _HISTOGRAM_EDGES = np.linspace(-6, 6, 61)
+_UNJUDGED = Verdict("caution", "unjudged", "The result has not been judged", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Assessment:
     flux_in: float
     flux_out: float
     notes: tuple[Note, ...]
-    verdict: Verdict
+    verdict: Verdict = _UNJUDGED
 
     def summary(self) -> str:
         """Return the metrics and the notes as a few lines of text."""

@@ -15,11 +15,17 @@ from ..model.noise import working_variance
 from ..model.problem import Problem
 from ..model.slabs import dot
 from ..notes import Note
+from ..points.catalogue import Catalogue
+from ..points.drawing import draw
+from ..points.profile import Profile
 from ..run import Run
 
 Sources = Mapping[str, np.ndarray]
 
 _MARGIN_STEPS = 150
+
+# Each source was fitted with a width of its own, which changes its pixels by about this share.
+_POINT_ERROR = 0.15
 
 _MEASURED = Note(
     "measured-noise",
@@ -34,8 +40,8 @@ class Comparison:
 
     Attributes
     ----------
-    x, model
-        The result, and the data that it predicts.
+    x, extended, model
+        The result, the same without its point sources, and the data that it predicts.
     variance, correlation
         Of each pixel's noise, as in `PixelVariance`.
     residuals
@@ -46,6 +52,7 @@ class Comparison:
 
     problem: Problem
     x: np.ndarray
+    extended: np.ndarray
     model: np.ndarray
     variance: np.ndarray
     correlation: float
@@ -60,8 +67,9 @@ def compare(run: Run, image: np.ndarray, sources: Sources | None) -> Comparison:
     problem = run.problem
     x = np.divide(image, problem.unit, dtype=np.float64).astype(problem.dtype)
     noise, notes = _noise(problem, run.noise_matches)
-    model = _model(problem, x)
-    variance = np.broadcast_to(noise(model), model.shape)
+    drawn, points = _points(run, sources)
+    model = _model(problem, x - drawn, points)
+    variance = np.broadcast_to(noise(model) + (_POINT_ERROR * points) ** 2, model.shape)
     with np.errstate(invalid="ignore", divide="ignore"):  # only where the data is ignored
         residuals = ((model - problem.data) / np.sqrt(variance)).astype(np.float32)
     if problem.valid is not None:
@@ -71,7 +79,7 @@ def compare(run: Run, image: np.ndarray, sources: Sources | None) -> Comparison:
     valid = True if problem.valid is None else problem.valid
     fluxes = problem.flux * problem.unit, float(np.sum(image, dtype=np.float64, where=valid))
     return Comparison(
-        problem, x, model, variance, noise.correlation, residuals, *fluxes, tuple(notes)
+        problem, x, x - drawn, model, variance, noise.correlation, residuals, *fluxes, tuple(notes)
     )
 
 
@@ -94,18 +102,31 @@ def _noise(problem: Problem, noise_matches: bool) -> tuple[PixelVariance, list[N
     return PixelVariance(0.0, variance, variance), []
 
 
-def _model(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """Return Hx + b. A result lacks the light from outside the field, so that is fitted again.
+def _points(run: Run, sources: Sources | None) -> tuple[Any, Any]:
+    """Return the unresolved sources as the result shows them, and as the camera saw them."""
+    problem, width = run.problem, run.settings.source_width
+    if not (sources and width and len(sources["flux"])):
+        return 0.0, 0.0
+    position = np.column_stack([sources[axis] for axis in "zyx"[-problem.data.ndim :]])
+    points = Catalogue.of(position, sources["flux"] / problem.unit)
+    points = points[sources["width"] <= width * (1 + 1e-6)]
+    profile = Profile(problem.psf, problem.geometry)  # type: ignore[arg-type]
+    scene = profile.on_grid(points.position, points.flux, problem.dtype)
+    return draw(points, profile, width), problem.blur.forward(scene)
+
+
+def _model(problem: Problem, x: np.ndarray, points: Any) -> np.ndarray:
+    """Return Hx + points + b. A result lacks the light from outside, so that is fitted again.
 
     The fit is by conjugate gradients on the weighted squares, and leaves the result as it is.
     """
     blur = problem.blur
     # Mirrored, a star on the edge stays a star; continued, it would become a streak.
     start = np.pad(x, problem.geometry.margins, mode="reflect")
-    model = blur.forward(start).astype(np.float64) + problem.background
+    model = blur.forward(start).astype(np.float64) + problem.background + points
     if problem.geometry.object_shape == x.shape:
         return model
-    weights = 1 / (problem.data.astype(np.float64) + 0.1)
+    weights = 1 / (np.abs(model) + 0.1)  # The data's own noise in the weights would lower the flux.
     if problem.valid is not None:
         weights *= problem.valid
     direction, size = np.zeros(problem.geometry.object_shape, problem.dtype), math.inf

@@ -156,7 +156,7 @@ def _evidence(seen: Comparison, rings: Rings, gain: float | None) -> str:
         return text
     change = seen.flux_out / seen.flux_in - 1
     if abs(change) <= _FLUX[0]:
-        return f"{text} The flux is kept ({change:+.1%})."
+        return f"{text} The flux is kept to {max(abs(change), 0.001):.1%}."
     return (
         f"{text} The result has {_more_or_less(change)} flux than the image, because light that "
         "the blur carried across the edges, or into ignored pixels, is back where it came from."

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..model.camera import frame_array, pixel_variance
 from ..model.problem import Problem
 from ..model.slabs import at_least, total
 from ..model.smoothing import smoothed
@@ -49,13 +48,11 @@ class TwoChannel:
         self.profile = profile = Profile(problem.psf, problem.geometry)  # type: ignore[arg-type]
         self.notes: list[Note] = []
         shape = problem.data.shape
-        self._noise = pixel_variance(settings, shape)
-        self._background = settings.background
-        if np.ndim(self._background):
-            self._background = np.nan_to_num(frame_array("background", self._background, shape))
+        self._levels = levels = Levels(problem, problem.psf, settings)
+        self._noise, self._background = levels.noise, levels.background
         self.pedestal = self._choose_pedestal()
         peak = problem.unit * float(problem.data.max())
-        self.unit = max(math.sqrt(self._typical_variance(self.pedestal)), _FINEST * peak)
+        self.unit = max(math.sqrt(levels.variance(self.pedestal)), _FINEST * peak)
         self._slope = self._noise.slope * self._noise.correlation / self.unit
         resolved = profile.free.any() and profile.widths[profile.free].max() > _NARROWEST_PSF
         self._fits_sources = bool(resolved) and settings.sources is not False
@@ -67,7 +64,7 @@ class TwoChannel:
             "sources": self._fits_sources,
             "source_width": self._width,
             "smoothness": 1.0 if settings.smoothness is None else settings.smoothness,
-            "pedestal": self.pedestal,
+            "pedestal": self.pedestal if settings.pedestal is None else settings.pedestal,
         }
         self.sources = Catalogue.of(np.empty((0, len(shape))), np.empty(0))
         self._other_flux = 0.0
@@ -122,30 +119,13 @@ class TwoChannel:
         """The number of pixels that share one error of the PSF."""
         return max(float(np.prod(self.profile.widths[-2:] / _COHERENT)), 1.0)
 
-    def _typical_variance(self, level: float) -> float:
-        variance = self._noise(self._background + level)
-        if np.ndim(variance):
-            valid = self.problem.valid
-            variance = np.median(variance if valid is None else variance[valid])
-        return float(variance) * self._noise.correlation
-
-    def _above(self, level: float, unit: float) -> np.ndarray:
-        """Return the data above the background and a level."""
-        problem = self.problem
-        data = problem.data - (problem.background + level / problem.unit)
-        data *= problem.unit / unit
-        return data.astype(problem.dtype, copy=False)
-
     def _choose_pedestal(self) -> float:
-        problem, given = self.problem, self._settings.pedestal
-        if given is None and problem.support is not None:
+        given = self._settings.pedestal
+        if given is None and self.problem.support is not None:
             return 0.0
-        levels = Levels(
-            self._above(0, 1), problem.valid, self.profile.widths, self._typical_variance
-        )
-        if given is not None and levels.allows(given):
+        if given is not None and self._levels.allows(given):
             return given
-        found = levels.pedestal(problem.psf)
+        found = self._levels.pedestal()
         if given is None:
             return found
         if found < given:
@@ -159,12 +139,12 @@ class TwoChannel:
     def _target(self) -> Generator[None, None, Target]:
         """Fit the sources, and return what is left for the extended light."""
         problem, noise, valid = self.problem, self._noise, self.problem.valid
-        data = self._above(self.pedestal, self.unit)
+        data = self._levels.above(self.pedestal, self.unit)
         scale = noise.correlation / self.unit / self.unit
         base = self._background + self.pedestal
         intercept = self._cast((noise.slope * base + noise.intercept) * scale, 1.0)
         # Rounding errors count as noise where there is no other.
-        least = 1.0 if self._typical_variance(self.pedestal) < 0.99 * self.unit**2 else 0.0
+        least = 1.0 if self._levels.variance(self.pedestal) < 0.99 * self.unit**2 else 0.0
         floor = self._cast(np.maximum(np.maximum(noise(base) * scale, least), 1e-12), 1.0)
         self._other_flux = problem.count * self.pedestal / self.unit
         if self._fits_sources:

@@ -5,37 +5,43 @@ Too low a pedestal costs a little sharpness, and too high a one would add light,
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ..model.camera import Exposure, expose, frame_array, pixel_variance
 from ..model.geometry import Geometry
 from ..model.operators import Kernel, convolution
+from ..model.problem import Problem
 from ..model.slabs import Threads
+from ..points.profile import core_widths
+from ..settings import Settings
 
 _MOST_STACK_BLOCKS = 20_000
 _HAZE_ITERATIONS = 50
 
 
-class Levels:
-    """The means of a frame over blocks about twice as wide as the PSF.
+def find_pedestal(image: np.ndarray, psf: Kernel, settings: Settings) -> float:
+    """Return the pedestal of one frame, whose camera settings are resolved."""
+    return Levels(expose(image, settings), psf, settings).pedestal()
 
-    Parameters
+
+class Levels:
+    """The means of a frame over blocks about twice as wide as the PSF, in image units.
+
+    Attributes
     ----------
-    signal
-        The data above any stated background.
-    variance
-        Gives the variance of a typical pixel at a level, as it adds up over many pixels.
+    noise, background
+        As the settings state them.
     """
 
-    def __init__(
-        self,
-        signal: np.ndarray,
-        valid: np.ndarray | None,
-        widths: np.ndarray,
-        variance: Callable[[Any], Any],
-    ) -> None:
+    def __init__(self, frame: Exposure | Problem, psf: Kernel, settings: Settings) -> None:
+        self._frame, self._psf, valid = frame, psf, frame.valid
+        self.noise = pixel_variance(settings, frame.data.shape)
+        self.background = settings.background
+        if np.ndim(self.background):
+            given = frame_array("background", self.background, frame.data.shape)
+            self.background = np.nan_to_num(given)
+        signal, widths = self.above(0, frame.unit), core_widths(psf.kernel)
         sides = np.maximum(np.ceil(2 * widths), {1: 16, 2: 6, 3: 3}[signal.ndim])
         if signal.ndim == 3:
             sides *= max(signal.size / sides.prod() / _MOST_STACK_BLOCKS, 1) ** (1 / 3)
@@ -46,22 +52,37 @@ class Levels:
         if not counts.any():  # All valid pixels lie in the remainder that fills no block.
             sums, counts = np.full(sums.shape, signal.min()), counts + 1
         self._usable = counts >= 0.5 * counts.max()
-        self._means = sums / np.maximum(counts, 1)
+        self._means = sums * frame.unit / np.maximum(counts, 1)
         means = self._means[self._usable]
         self._least, self._low, self._tenth = np.quantile(means, [0, 0.01, 0.1]).tolist()
-        noise = float(variance(self._low))
+        noise = self.variance(self._low)
         self._noise = math.sqrt(noise / counts.max())
-        squares = np.square(signal - self._low, dtype=np.float64)
-        squares = self._summed(squares if valid is None else squares * valid)
-        scatter = squares / np.maximum(counts, 1) - (self._means - self._low) ** 2
+        signal -= self._low / frame.unit
+        signal *= signal if valid is None else signal * valid
+        squares = self._summed(signal) * frame.unit**2 / np.maximum(counts, 1)
+        scatter = squares - (self._means - self._low) ** 2
         darkest = self._usable & (self._means <= self._tenth)
         self._texture = math.sqrt(max(float(np.median(scatter[darkest])) - 1.5 * noise, 0))
+
+    def above(self, level: float, unit: float) -> np.ndarray:
+        """Return the data above the background and a level."""
+        frame = self._frame
+        data = frame.data - (frame.background + level / frame.unit)
+        data *= frame.unit / unit
+        return data.astype(frame.data.dtype, copy=False)
+
+    def variance(self, level: float) -> float:
+        """Return that of a typical pixel at a level, as it adds up over many pixels."""
+        variance, valid = self.noise(self.background + level), self._frame.valid
+        if np.ndim(variance):
+            variance = np.median(variance if valid is None else variance[valid])
+        return float(variance) * self.noise.correlation
 
     def allows(self, pedestal: float) -> bool:
         """Return whether next to none of the frame lies clearly below a level."""
         return pedestal <= self._low + 4 * self._noise
 
-    def pedestal(self, psf: Kernel) -> float:
+    def pedestal(self) -> float:
         """Return the level of the darkest plateau, less a margin that grows with its unevenness.
 
         It is negative only if the frame clearly is.
@@ -69,9 +90,9 @@ class Levels:
         noise, low = self._noise, self._low
         margin = 3 * max(self._tenth - low - noise, 0)
         hollow = 3 * max(low - self._least - 3 * noise, 0)
-        level = low + noise - max(margin, hollow, 5 * self._texture)
+        level = min(low + noise, self._tenth) - max(margin, hollow, 5 * self._texture)
         if self._means.ndim == 3 and level > 0:
-            level = min(level, self._without_haze(psf))
+            level = min(level, self._without_haze(self._psf))
         return max(level, min(self._least + 4 * noise, 0))
 
     def _summed(self, array: np.ndarray) -> np.ndarray:

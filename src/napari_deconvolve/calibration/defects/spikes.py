@@ -154,8 +154,7 @@ class _Search:
     def below(self, indices: np.ndarray, darkest: float) -> np.ndarray:
         """Those of the pixels that are far darker than any sky, though they may lie on a star."""
         values = self._pixels[indices]
-        lowest = np.fmin.reduce(self._pixels[indices[:, None] + self._around], 1)
-        lowest = np.minimum(lowest, darkest)
+        lowest = np.fmin.reduce(self._pixels[indices[:, None] + self._around], 1, initial=darkest)
         return indices[lowest - values > _THRESHOLD * self._sigma((lowest + values) / 2)]
 
     def grow(self, indices: np.ndarray, levels: np.ndarray, sign: int) -> np.ndarray:

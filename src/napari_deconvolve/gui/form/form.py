@@ -68,7 +68,9 @@ class Form:
         self.output.choose_btn.text = "…"
         self.settings.more.body.extend([self.tile, self.memory, self.output])
         method = self.settings.editors["method"]
-        self.first_view = column(self.image, method, self.psf.row, self.psf.line_row)
+        self.first_view = column(
+            column(self.image, method, self.psf.row), self.psf.line_row, labels=False
+        )
         self._measured: dict[str, Any] = {}
         self._watched: list[Any] = []
         self._earlier: Any = lambda: None  # the image that a newly opened one has displaced
@@ -171,9 +173,8 @@ class Form:
 
     def release(self) -> None:
         """Stop listening to layers, and leave the settings for the viewer's next dock."""
-        values = [
-            weakref.ref(w.value) if isinstance(w.value, Layer) else w.value for w in self._kept()
-        ]
+        values = [w.native.text() if isinstance(w, LineEdit) else w.value for w in self._kept()]
+        values = [weakref.ref(value) if isinstance(value, Layer) else value for value in values]
         _left_behind[self._viewer.layers] = (values, self.settings.state(), self._measured)
         self._watch([])
         self.arrays.unwatch()

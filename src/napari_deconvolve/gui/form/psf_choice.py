@@ -48,7 +48,7 @@ class PsfChoice:
         self.optics = OpticsForm()
         self.channel_boxes: list[LayerChoice] = []
         self.row = row(self.box, self.make, label="PSF", tooltip=self.box.tooltip)
-        self.line_row = row(self.line, self.adjust, label=" ")
+        self.line_row = row(self.line, self.adjust)
         for box in (self.row, self.line_row):
             box.native.layout().setStretch(0, 1)
         self._given = column(self.fwhm)
@@ -134,7 +134,9 @@ class PsfChoice:
                 and image is not None
                 and layers.layer is not (before and before.layer)
             ):
-                self._choose_for(layers, image, was)
+                self._choose_for(
+                    layers, image, None if before and looks_like_psf(before.layer) else was
+                )
             self._edited()
 
     def take(self, layer: Any) -> None:
@@ -173,7 +175,7 @@ class PsfChoice:
         if self.optics.missing():
             return "Enter what the file lacks:"
         line = fitted[0].summary if fitted else ""
-        line = line or self.optics.model().summary(self.described(self._image))
+        line = line or self.optics.model().summary(self.described(self._image), brief=True)
         count = len(channel_names(self._image))
         return line if count == 1 or line.endswith("channels") else f"{line}, {count} channels"
 

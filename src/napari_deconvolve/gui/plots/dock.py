@@ -113,6 +113,8 @@ class PlotDock(QWidget):
         del self._colours[log]
         for plot in (*self.curves.plots.values(), self.choice.plots["criterion"]):
             plot.keep_only(self.logs)
+            if not self.logs:
+                plot.guide("chosen", None)
 
     def release(self) -> None:
         """Let go of all runs, and of what pyqtgraph holds."""

@@ -86,7 +86,7 @@ def _ome(group: Any) -> Mapping[str, Any]:
     return group.attrs.get("ome", group.attrs)
 
 
-def _lazy(array: Any, path: Path) -> Any:
+def _lazy(array: Any, path: Path, lasting: bool = True) -> Any:
     import dask.array
 
     # Zarr would run such a codec, and with it any code in the file, on the first read.
@@ -106,7 +106,8 @@ def _lazy(array: Any, path: Path) -> Any:
             f"{_MOST_CHUNKS:,} chunks of 4 GB. If it is not damaged, rechunk it."
         )
     meta = np.empty(0, array.dtype)
-    return dask.array.from_array(_Named(array, path), array.chunks, name=False, meta=meta)
+    source = _Named(array, path) if lasting else array
+    return dask.array.from_array(source, array.chunks, name=False, meta=meta)
 
 
 class _Named:
@@ -129,8 +130,11 @@ class _Named:
 
 
 def finest_level(folder: Path, axes: str) -> Any:
-    """What a `ZarrWriter` has put in `folder`, as a Dask array in the order of `axes`."""
+    """What a `ZarrWriter` has put in `folder`, as a Dask array in the order of `axes`.
+
+    A viewer may still hold it when an unfinished folder takes its final name. It then reads zeros.
+    """
     import zarr
 
-    stored = _lazy(zarr.open_array(folder / "0", mode="r"), folder)
+    stored = _lazy(zarr.open_array(folder / "0", mode="r"), folder, folder.suffix != PARTIAL)
     return stored.transpose(np.argsort(ngff.stored_order(axes)).tolist())

@@ -1,0 +1,116 @@
+"""Point sources: found where they are, with their flux and no ring, and nowhere else."""
+
+import numpy as np
+import pytest
+from scenes_for_automatic import PSF, SKY, clouds, distance, galaxy, moffat, observe, psf_of
+from scipy import ndimage
+
+import napari_deconvolve as nd
+from napari_deconvolve.points import search
+from napari_deconvolve.points.profile import Profile
+from napari_deconvolve.run import Run
+
+STARS = np.array([[20.3, 24.6], [70.5, 30.2], [40.8, 66.1], [75.1, 74.4], [14.6, 70.9]])
+FLUXES = np.array([6e5, 3e5, 2e5, 1e5, 4e4])
+
+
+def positions_of(result):
+    return np.column_stack([result.sources[axis] for axis in "zyx"[-result.image.ndim :]])
+
+
+@pytest.mark.parametrize(
+    "psf", [PSF, psf_of(3.2 * 1.07), psf_of(3.2 * 0.93), nd.psf.model("stars")], ids=range(4)
+)
+def test_stars_on_a_galaxy_keep_their_flux_and_place_and_have_no_ring(psf):
+    tolerance = (
+        0.04 if isinstance(psf, np.ndarray) else 0.06
+    )  # Five stars on a galaxy show little of the wings.
+    result = nd.deconvolve(observe(galaxy(), STARS, FLUXES) / 2.5, psf)
+    np.testing.assert_allclose(positions_of(result)[:5], STARS, atol=0.1)
+    np.testing.assert_allclose(result.sources["flux"][:5], FLUXES / 2.5, rtol=tolerance)
+    truth = (galaxy() + SKY) / 2.5
+    for star, flux in zip(STARS, FLUXES / 2.5, strict=True):
+        radius = distance(truth.shape, star)
+        assert (result.image - truth)[radius < 3.2].sum() == pytest.approx(flux, rel=tolerance)
+        rings = [np.rint(radius) == r for r in range(2, 11)]
+        assert min(result.image[ring].mean() / truth[ring].mean() for ring in rings) > 0.9
+
+
+def test_richardson_lucy_rings_on_the_same_scene():
+    result = nd.deconvolve(observe(galaxy(), STARS, FLUXES), PSF, iterations=30)
+    ring = np.rint(distance((96, 96), STARS[0])) == 3
+    assert result.image[ring].mean() < 0.5 * (galaxy() + SKY)[ring].mean()
+    assert not result.sources
+
+
+@pytest.mark.parametrize("width", [1.5, 3.0])
+def test_sources_are_drawn_at_the_stated_width(width):
+    result = nd.deconvolve(observe(np.zeros((41, 41)), [(20, 20)], [1e5]), PSF, source_width=width)
+    profile = result.image[20] - SKY
+    assert profile[21] / profile[20] == pytest.approx(0.5 ** (4 / width**2), rel=0.02)
+    assert list(result.sources["width"]) == [width]
+
+
+def test_a_saturated_star_is_fitted_from_its_wings():
+    image = observe(np.zeros((64, 64)), [(30.4, 33.7)], [3e6]).clip(0, 65535)
+    assert image.sum() - SKY * image.size < 0.8 * 3e6
+    result = nd.deconvolve(image.astype(np.uint16), PSF)
+    assert result.sources["flux"][0] == pytest.approx(3e6, rel=0.05)
+    assert result.sources["saturated"][0]
+
+
+def test_a_close_pair_is_two_sources():
+    pair = np.array([[30.0, 30.2], [31.2, 32.3]])
+    result = nd.deconvolve(observe(np.zeros((64, 64)), pair, [2e5, 1e5]), PSF)
+    np.testing.assert_allclose(positions_of(result), pair, atol=0.15)
+    np.testing.assert_allclose(result.sources["flux"], [2e5, 1e5], rtol=0.08)
+
+
+def test_spots_in_a_stack():
+    spots = np.array([[8.3, 12.6, 14.1], [13.5, 28.2, 26.7]])
+    cell = 200 * np.exp(-((distance((22, 40, 40), (11, 20, 20)) / 14) ** 2))
+    result = nd.deconvolve(observe(cell, spots, [4e5, 2e5]), psf_of(ndim=3))
+    np.testing.assert_allclose(positions_of(result), spots, atol=0.1)
+    np.testing.assert_allclose(result.sources["flux"], [4e5, 2e5], rtol=0.04)
+
+
+def filaments():
+    scene, steps = np.zeros((96, 96)), np.linspace(5, 90, 900)
+    for slope, start in ((0.3, 10), (-0.4, 80), (0.05, 45)):
+        rows = start + slope * steps + 4 * np.sin(steps / 9)
+        np.add.at(scene, (np.rint(rows).astype(int), np.rint(steps).astype(int)), 500)
+    return ndimage.gaussian_filter(scene, 0.6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "scene", [np.zeros((96, 96)), 2000 * clouds(), filaments()], ids=["noise", "clouds", "lines"]
+)
+def test_a_scene_without_points_has_no_sources(scene, seed):
+    result = nd.deconvolve(observe(scene, seed=seed), PSF, method="two-channel", iterations=1)
+    assert {"y", "x", "flux"} <= result.sources.keys()
+    assert len(result.sources["flux"]) == 0
+
+
+def test_the_search_can_be_turned_off_and_has_a_limit(monkeypatch):
+    monkeypatch.setattr(search, "MAX_SOURCES", 3)
+    image = observe(galaxy(), STARS, FLUXES)
+    with pytest.raises(nd.InputError, match="more than 3 peaks"):
+        nd.deconvolve(image, PSF)
+    assert len(nd.deconvolve(image, PSF, sources=False, iterations=2).sources["flux"]) == 0
+
+
+def test_stamps_are_the_moved_and_widened_psf_with_its_derivatives():
+    problem = Run(np.ones((41, 41)), PSF, nd.Settings(iterations=1)).problem
+    profile, radius = Profile(problem.psf, problem.geometry), np.array([7, 7])
+
+    def stamps(parameters):
+        position, dilation = parameters[None, :2], parameters[None, 2:]
+        return profile.stamps(position, dilation, np.array([[20, 20]]), radius, slopes=True)[0]
+
+    at = np.array([20.3, 19.6, 1.1])
+    exact = PSF.max() * moffat((15, 15), at[:2] - 13, 3.2 * 1.1) / 1.1**2
+    np.testing.assert_allclose(stamps(at)[0], exact.ravel(), atol=0.01 * exact.max())
+    for step, slope in zip(0.02 * np.eye(3), stamps(at)[1:], strict=True):
+        difference = (stamps(at + step)[0] - stamps(at - step)[0]) / 0.04
+        np.testing.assert_allclose(slope, difference, atol=0.04 * np.abs(slope).max())
