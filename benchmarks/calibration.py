@@ -1,105 +1,107 @@
-"""How well gain, background and spectra are estimated, and how often a note is false.
+"""How well noise, flaws, gain and background are found, and how often a note is false.
 
-Run ``python benchmarks/calibration.py``; it prints Markdown tables.
+    python benchmarks/calibration.py [PART ...] [--quick]
+
+Each part prints a Markdown table.
 """
 
 import argparse
 import itertools
-import time
 
 import numpy as np
-from scipy import ndimage, signal
-from skimage import data
+from automatic_scenes import nebula
+from calibration_scenes import CAMERAS, FLAWS, PROCESSING, SCENES, SKY, gaussian, light, record
+from common import table
+from scipy import ndimage
 
 import napari_deconvolve as nd
 from napari_deconvolve.calibration.camera import calibrate
+from napari_deconvolve.model.camera import pixel_variance
 from napari_deconvolve.settings import Settings
 
-SKY = 20.0  # photons
-CAMERAS = [(0.45, 100, 1.6), (2.2, 500, 6.0), (0.1, 1000, 3.0)]  # gain, offset, read noise
+
+def noise(quick):
+    """The variance that Automatic uses, over that between two exposures of the same scene."""
+    rows = []
+    for name, process in PROCESSING.items():
+        errors = []
+        flat = [scene for scene in SCENES if "1-D" not in scene]
+        cases = [(s, psf) for s in flat for psf in SCENES[s][1][: 1 if quick else None]]
+        for seed, (scene, psf) in enumerate(cases, 500):
+            rng, camera = np.random.default_rng(seed), CAMERAS[seed % 3]
+            photons, _ = light(SCENES[scene][0](rng), psf, (200, 2000, 20_000)[seed // 3 % 3])
+
+            def expose(frame, rng=rng, camera=camera):
+                return record(rng, frame, *camera) - camera[1] - SKY / camera[0]
+
+            first, second, third = (process(expose, photons) for _ in range(3))
+            if "finer" in name:
+                psf = ndimage.zoom(psf, (1,) * (psf.ndim - 2) + (1 / 0.6,) * 2).clip(0)
+            found = calibrate(first, psf / psf.sum(), Settings()).settings
+            claimed = pixel_variance(found, first.shape)((second + third) / 2)
+            errors.append(1 / np.mean((second - third) ** 2 / 2 / claimed) - 1)
+        rows.append([name, len(errors), spread(errors)])
+    table("Noise variance, sky subtracted", ["frames", "count", _SPREAD], rows)
 
 
-def gaussian(*sigmas):
-    return nd.psf.gaussian(sigma=sigmas, ndim=len(sigmas))
+def flaws(quick):
+    """Automatic's error on the sound pixels, over its error with a perfect mask."""
+    ratios = {name: [] for name in FLAWS}
+    shapes = [(128, 128), (20, 72, 72)] + [(128, 128)] * 2 * (not quick)
+    for seed, shape in enumerate(shapes, 700):
+        rng, psf = (
+            np.random.default_rng(seed),
+            gaussian(*[(1.3, 1.5, 2.2, 1.6)[seed % 4]] * len(shape)),
+        )
+        photons, truth = light(nebula(shape, rng), psf, (3000, 2000, 20_000, 500)[seed % 4])
+        clean, truth = record(rng, photons, 1.0, 280, 3.0), truth + 280
+        for name, spoil in FLAWS.items():
+            if ("plane" in name) != (len(shape) == 3) and "10 hot" not in name:
+                continue
+            flawed = spoil(rng, clean)
+            mask = flawed != clean
+            errors = [
+                np.linalg.norm((nd.deconvolve(flawed, psf, **given).image - truth)[~mask])
+                for given in ({}, {"mask": mask, "find_defects": False})
+            ]
+            ratios[name].append(errors[0] / errors[1])
+    rows = [[name, len(each), f"{max(each):.2f}"] for name, each in ratios.items()]
+    table("Flaws: error over that with a perfect mask", ["flaw", "scenes", "worst"], rows)
 
 
-def points(rng, shape, count):
-    scene = np.zeros(shape)
-    scene[tuple(rng.integers(0, n, count) for n in shape)] = 10 ** rng.uniform(-2, 0, count)
-    return scene
-
-
-def galaxy(rng):
-    y, x = np.mgrid[-128:128, -128:128]
-    return np.exp(-np.hypot(x / 14, y / 8)) + 5 * points(rng, (256, 256), 20)
-
-
-def filaments(rng):
-    scene = np.zeros((24, 96, 96))
-    for _ in range(8):
-        ends = rng.uniform(0, 1, (2, 3)) * (np.array(scene.shape) - 1)
-        scene[tuple(np.linspace(*ends, 300).round().astype(int).T)] = rng.uniform(0.3, 1)
-    return scene
-
-
-PSFS_2D = [
-    gaussian(1.0, 1.0),
-    gaussian(2.5, 2.5),
-    nd.psf.moffat(fwhm=3.5, shape=41),
-    nd.psf.airy(diameter=1.0, wavelength=0.5, spacing=0.046, shape=49),  # near Nyquist
-]
-# Each scene with its PSFs, and whether any empty sky shows.
-SCENES = {
-    "stars": (lambda rng: points(rng, (256, 256), 150), PSFS_2D, True),
-    "crowded stars": (lambda rng: points(rng, (256, 256), 1000), PSFS_2D, True),
-    "galaxy": (galaxy, PSFS_2D, True),
-    "photograph": (lambda rng: data.camera()[::2, ::2] / 255, PSFS_2D, False),
-    "filaments, 3-D": (filaments, [gaussian(1.0, 1.2, 1.2), gaussian(3.0, 2.0, 2.0)], True),
-    "spectrum, 1-D": (lambda rng: points(rng, (8192,), 120), [gaussian(2.0), gaussian(4.0)], True),
-}
-
-
-def exposures(name, draws):
-    """Yield simulated frames as (counts, PSF, camera)."""
-    make, psfs, _ = SCENES[name]
-    cases = itertools.product(range(draws), psfs, (200, 2000, 20_000), CAMERAS)
-    for seed, (_, psf, peak, (gain, offset, read_noise)) in enumerate(cases):
-        rng = np.random.default_rng(seed)
-        blurred = np.maximum(signal.fftconvolve(make(rng), psf, "same"), 0)
-        photons = rng.poisson(blurred * (peak / blurred.max()) + SKY)
-        counts = np.round((photons + rng.normal(0, read_noise, photons.shape)) / gain + offset)
-        yield counts, psf, {"gain": gain, "offset": offset, "read_noise": read_noise}
-
-
-def accuracy(draws):
-    print("| scene | frames | gain, offset and read noise given | gain, neither given ", end="")
-    print("| background | false notes | wrong gain noted | resampling noted |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name, (_, _, has_sky) in SCENES.items():
-        given, blind, sky, false, wrong, resampled = [], [], [], [], [], []
-        for counts, psf, camera in exposures(name, draws):
-            gain, true = camera["gain"], Settings(**camera, background=SKY / camera["gain"])
+def camera(quick):
+    """Estimates of gain and background, and notes on frames whose camera is rightly given."""
+    rows = []
+    for name, (make, psfs, has_sky) in SCENES.items():
+        given, blind, sky, false = [], [], [], 0
+        cases = itertools.product(psfs[: 1 if quick else None], (200, 2000, 20_000), CAMERAS)
+        for seed, (psf, peak, (gain, offset, read_noise)) in enumerate(cases):
+            rng = np.random.default_rng(seed)
+            counts = record(rng, light(make(rng), psf, peak)[0], gain, offset, read_noise)
+            true = Settings(
+                gain=gain, offset=offset, read_noise=read_noise, background=SKY / gain, iterations=1
+            )
             found = calibrate(counts, psf, true.replace(gain="auto", background="auto")).settings
             given.append(found.gain / gain - 1)
-            if has_sky:
-                sky.append(np.mean(found.background) * gain / SKY - 1)
-            blind.append(calibrate(counts, psf, Settings(gain="auto")).settings.gain / gain - 1)
-            false.append(bool(calibrate(counts, psf, true).notes))
-            wrong.append(not calibrate(counts, psf, true.replace(gain=2 * gain)).noise_matches)
-            shifted = ndimage.shift(counts, 0.3, order=1, mode="nearest")
-            resampled.append(not calibrate(shifted, psf, true).noise_matches)
+            sky += [np.mean(found.background) * gain / SKY - 1] * has_sky
+            alone = calibrate(counts, psf, Settings(gain="auto", iterations=1)).settings
+            blind.append(alone.gain / gain - 1)
+            false += bool(calibrate(counts, psf, true).notes)
         cells = [spread(errors) if errors else "no sky" for errors in (given, blind, sky)]
-        cells += [sum(false), sum(wrong), sum(resampled)]
-        print(f"| {name} | {len(given)} | " + " | ".join(map(str, cells)) + " |")
+        rows.append([name, len(given), *cells, false])
+    header = ["gain, offset and read noise given", "gain, neither given", "background"]
+    table(f"The camera: {_SPREAD}", ["scene", "frames", *header, "false notes"], rows)
+
+
+_SPREAD = "median error / worst / number within 10%"
 
 
 def spread(errors):
-    """The median and the worst error, and how many are within 10%."""
     errors = np.abs(errors)
     return f"{np.median(errors):.1%} / {errors.max():.0%} / {np.sum(errors <= 0.1)}"
 
 
-def wiener():
+def wiener(quick):
     print("\n| scene | peak | data | Wiener, spectra estimated | Wiener, spectra given |")
     print("|---|---|---|---|---|")
     psf = gaussian(2.5, 2.5)
@@ -117,30 +119,11 @@ def wiener():
         print(f"| {name} | {peak:,} | " + " | ".join(errors) + " |")
 
 
-def cost():
-    print("\n| image | checks (ms) | one RL iteration (ms) |\n|---|---|---|")
-    rng = np.random.default_rng(0)
-    for shape in [(256, 256), (2048, 2048), (64, 256, 256)]:
-        image = rng.poisson(100 * rng.random() + 1e3 * points(rng, shape, 200)).astype(np.float32)
-        psf = gaussian(*[2.0] * len(shape))
-        seconds = []
-        for _ in range(5):
-            start = time.perf_counter()
-            calibrate(image, psf, Settings())
-            seconds.append(time.perf_counter() - start)
-        history = nd.deconvolve(image, psf, method="rl", iterations=8).history
-        step = np.median(np.diff(history["seconds"]))
-        print(f"| {'×'.join(map(str, shape))} | {1e3 * min(seconds):.1f} | {1e3 * step:.1f} |")
-
-
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (noise, flaws, camera, wiener)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1, help="noise draws of each case")
-    parser.add_argument("--only", choices=["accuracy", "wiener", "cost"])
-    arguments = parser.parse_args()
-    if arguments.only in (None, "accuracy"):
-        accuracy(arguments.draws)
-    if arguments.only in (None, "wiener"):
-        wiener()
-    if arguments.only in (None, "cost"):
-        cost()
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--quick", action="store_true", help="fewer scenes")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        parts[name](options.quick)

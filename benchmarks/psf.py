@@ -152,7 +152,7 @@ def real(quick):
         return nd.deconvolve(nd.read(SHARED_DATA / path), psf, iterations=1)
 
     m51 = found("astro/M51.fits", "auto")
-    image = np.asarray(m51.observation.data, float)
+    image = np.asarray(nd.read(SHARED_DATA / "astro/M51.fits").data, float)
     outer = [p for p in brightest_peaks(image, 30) if np.hypot(*(p - 256)) > 100]
     widths = [scenes.half_width(image[y - 7 : y + 8, x - 7 : x + 8]) for y, x in outer]
     isolated = [width for width in widths if width < 1.15 * np.quantile(widths, 0.1)]

@@ -61,27 +61,26 @@ def draw(name, before, after, path):
     columns = []
     for old, new in zip(before, after, strict=True):
         low, middle, high = np.nanquantile(old, [0.005, 0.6, 0.9998])
-        soft = 2 * (middle - low) if name in SKY else 0.2 * (high - low)
-        high += (0.0 if name in SKY else 0.8) * (high - low)
         weights = np.nan_to_num(np.clip(old - middle, 0, high - middle)) ** 2
         centre = [round(np.average(axis, weights=weights)) for axis in np.indices(old.shape)]
-        limits = np.arcsinh(np.array([-0.25 * (middle - low), high - low]) / soft)
-        pairs = zip(
-            *(
-                views(np.arcsinh((a - low) / soft), centre, min(old.shape[-1] // 3 + 20, 170))
-                for a in (old, new)
-            ),
-            strict=True,
-        )
-        columns += [(pair, limits, old.ndim == 3 and i > 0) for i, pair in enumerate(pairs)]
+        # The sky keeps one stretch. A microscope's image gets its own, as haze has left it.
+        tops = (high, high if name in SKY else np.quantile(new, 0.9998))
+        softs = [2 * (middle - low) if name in SKY else 0.3 * (top - low) for top in tops]
+        stretched = [
+            np.arcsinh((image - low) / soft) / np.arcsinh((top - low) / soft)
+            for image, top, soft in zip((old, new), tops, softs, strict=True)
+        ]
+        zoom = min(old.shape[-1] // 3 + 20, 170)
+        pairs = zip(*(views(image, centre, zoom) for image in stretched), strict=True)
+        columns += [(pair, old.ndim == 3 and i > 0) for i, pair in enumerate(pairs)]
     wide = len(columns) > 2
     shape = (2, len(columns)) if wide else (len(columns), 2)
     figure, panels = plt.subplots(
         *shape, figsize=(18, 8) if wide else (14, 13), layout="constrained"
     )
-    for axes, (pair, limits, side) in zip(panels.T if wide else panels, columns, strict=True):
+    for axes, (pair, side) in zip(panels.T if wide else panels, columns, strict=True):
         for axis, picture, title in zip(axes, pair, (name, "Automatic"), strict=True):
-            axis.imshow(picture, "gray", vmin=limits[0], vmax=limits[1], aspect=2.5 if side else 1)
+            axis.imshow(picture, "gray", vmin=-0.03, vmax=1, aspect=2.5 if side else 1)
             axis.set(title=title, xticks=[], yticks=[])
     figure.savefig(path, dpi=100)
     plt.close(figure)
@@ -98,15 +97,16 @@ def main():
     for name in options.names or FILES:
         path, psf = FILES[name]
         observation = nd.read(SHARED_DATA / path)
-        began = time.process_time()
+        began = time.perf_counter()
         result = nd.deconvolve(observation, psf())
-        seconds = time.process_time() - began
+        seconds = time.perf_counter() - began
         axes = result.observation.axes
         before, after = channels(observation.data, axes), channels(result.image, axes)
         draw(name, before, after, options.out / f"{name}.png")
         old, new = before[0], after[0]
         peaks = brightest_peaks(old, 12)
         depths = ring_depths(new, peaks, old) if name in SKY else None
+        own = ring_depths(new, peaks, new) if name in SKY else None
         growth = np.median(
             [
                 new[near].max() / old[tuple(p)]
@@ -117,7 +117,10 @@ def main():
         rows.append(
             [
                 name,
-                "–" if depths is None else f"{np.sum(depths > RING)} ({depths.max():.0%})",
+                *(
+                    "–" if d is None else f"{np.sum(d > RING)} ({d.max():.0%})"
+                    for d in (depths, own)
+                ),
                 f"{faint_noise(new, old) / faint_noise(old, old):.2f}×",
                 f"{growth:.1f}×",
                 f"{len(result.sources['flux']):,}",
@@ -133,8 +136,8 @@ def main():
                 np.round(depths if name in SKY else 0, 2),
                 sep="\n  ",
             )
-    header = ["file", "rings of 12 (deepest)", "faint noise", "peaks", "sources", "discrepancy"]
-    table("Real files", [*header, "iterations", "CPU seconds"], rows)
+    header = ["file", "rings of 12 (deepest)", "at the result's level", "faint noise", "peaks"]
+    table("Real files", [*header, "sources", "discrepancy", "iterations", "seconds"], rows)
 
 
 if __name__ == "__main__":

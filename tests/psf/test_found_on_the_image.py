@@ -127,4 +127,4 @@ def test_a_fit_can_be_cancelled(stack):
 
 def test_a_faint_amateur_frame_gets_a_psf(shared_data):
     psf = fitted(nd.read(shared_data / "astro/M13_blue_0001.fits"), "auto")
-    assert psf.found["sources"] >= 5 and 2 < psf.found["fwhm"] < 8
+    assert psf.found["sources"] >= 5 and 9 < psf.found["fwhm"] < 15  # It is out of focus.

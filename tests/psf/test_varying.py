@@ -66,6 +66,14 @@ def test_the_operator_in_depth_is_the_dense_matrix():
     assert_is(blur, dense(linear, blur.geometry))
 
 
+def test_many_unlike_psfs_are_applied_on_their_own_patches():
+    places = [(y, x) for y in (0, 6, 12, 18) for x in (2, 9, 16)]
+    grid = psf.grid(random_kernels(12, (4, 3)) ** 4, places, origin=(1, 2))
+    blur = OperatorCache().get(grid, (19, 20), Settings(dtype="float64"))
+    assert len(blur._patches) > 6
+    assert_is(blur, dense(grid.at, blur.geometry))
+
+
 def widening(size=64, count=5):
     places = [
         (y, x) for y in np.linspace(0, size - 1, count) for x in np.linspace(0, size - 1, count)

@@ -21,6 +21,7 @@ from .patches import Patches, quantile
 _GRID = 32
 _WIDEST_KERNEL = 0.62  # of the PSF's width
 _MODEL_ERROR = 0.04  # of each component's power
+_FLAT, _HUMP = 1.2, 1.7
 _EVIDENCE = 30.0  # the fall in χ² that rules out white noise
 
 
@@ -52,7 +53,10 @@ def noise_spectrum(
     if white - misfit < _EVIDENCE * max(misfit / len(observed), 1) or not amounts.any():
         return None
     amounts /= amounts.sum()
-    return NoiseSpectrum(noise_power @ amounts, float(noises[:, 0] @ amounts))
+    power, at_zero = noise_power @ amounts, float(noises[:, 0] @ amounts)
+    # A filter bends the whole spectrum. A hump on a white floor is an object that fills the frame.
+    flat = np.median(power) < _FLAT * np.median(power[: len(power) // 5])
+    return None if flat and at_zero > _HUMP else NoiseSpectrum(power, at_zero)
 
 
 def _calm_spectrum(patches: Patches, line: NoiseLevel) -> tuple[np.ndarray, np.ndarray]:

@@ -24,9 +24,8 @@ def file_of(image: Observation) -> Observation | None:
             return None
         lengths = zip(stored.axes, stored.data.shape, strict=True)
         plane = tuple(slice(1024) if axis in "YX" else length // 2 for axis, length in lengths)
-        same = np.array_equal(
-            *(np.asarray(one.data[plane]) for one in (stored, image)), equal_nan=True
-        )
+        theirs, ours = np.asarray(stored.data[plane]), np.asarray(image.data[plane])
+        same = np.array_equal(theirs, ours, equal_nan=True)
     except (InputError, OSError):
         return None
     return stored if same else None

@@ -97,7 +97,9 @@ class Export:
         layers = LayerImage.of(result.layer, self._viewer.layers)
         image, usual = layers.observation(), self._usual_path(layers)
         kinds = sorted(_FILE_TYPES, key=lambda kind: kind != format_of(usual))
-        if path := self._ask("Save the result", usual, ";;".join(map(_FILE_TYPES.get, kinds))):
+        if path := self._ask(
+            "Save the result", usual, ";;".join(_FILE_TYPES[kind] for kind in kinds)
+        ):
             self._folder = self._folder if path.parent == usual.parent else path.parent
             self._runner.task(
                 f"Saving {path.name}…",

@@ -41,7 +41,7 @@ class Threads:
         self.count = limit or core_count()
         self._pool: ThreadPoolExecutor | None = None
 
-    def map(self, task: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
+    def map(self, task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
         """Return the task's results in order. Overflow is silent: the run watches for it."""
         results: list[Any] = [None] * len(parts)
         waiting = iter(range(len(parts)))

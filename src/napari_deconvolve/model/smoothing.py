@@ -25,7 +25,8 @@ def smoothed(array: np.ndarray, reach: Iterable[int], threads: Threads) -> np.nd
     if array.ndim == 2:
         taps.insert(1, np.ones(1, np.float32))
     source, result = volume(np.ascontiguousarray(array)), np.empty(array.shape, np.float32)
-    threads.over(array, lambda rows: _smooth(source, *taps, rows.start, volume(result[rows])))
+    z, y, x = taps
+    threads.over(array, lambda rows: _smooth(source, z, y, x, rows.start, volume(result[rows])))
     return result
 
 

@@ -148,7 +148,7 @@ class Profile:
         box = self._box(radius)
         # The kernel, then its derivative along each axis that has been resampled so far.
         terms = [self._kernels(position, box)]
-        places = []
+        places: list[np.ndarray] = []
         for axis in reversed(range(ndim)):
             pixels = centre[:, axis, None] + np.arange(-radius[axis], radius[axis] + 1)
             place = (pixels - position[:, axis, None]) / scale[:, axis, None]

@@ -90,7 +90,7 @@ def _usual_dilation(sources: Catalogue, field: Field) -> np.ndarray:
     """Return the dilation of the best points, which shows by how much the PSF is off."""
     points = sources[_verdicts(sources, field)[0] & sources.summit & ~sources.saturated]
     best = points[points.significance > 0.5 * points.significance.max(initial=0)]
-    if len(points) < 3:
+    if len(points) < 3 or np.median(best.dilation[:, 0]) > _PSF_ERROR:
         return np.ones(sources.dilation.shape[1])
     return np.median(best.dilation, axis=0).clip(1 / _PSF_ERROR, _PSF_ERROR)
 
@@ -200,6 +200,8 @@ def _points(sources: Catalogue, field: Field) -> np.ndarray:
     vote = _vote(sources, sources.position, field)
     alone = point & ((sources.dilation[:, 0] < _PLAINLY_NARROW) | (vote >= _SOME))
     alone = sources.summit & (alone | ((point | likely) & (sources.significance > _BRIGHT)))
+    peak = sources.position + field.profile.offset
+    alone &= ((peak > -1) & (peak < field.data.shape)).all(axis=1)
     # Among stars, a bright peak that fits badly is a blend, or a star beyond the linear range.
     blend = sources.flux > _BRIGHT * sources.flux_error
     blend &= sources.summit | (sources.dilation[:, 0] < 0.95 * WIDEST)

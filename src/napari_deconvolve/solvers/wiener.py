@@ -165,6 +165,7 @@ def _fill(
         gradient[rows] += step * product[rows]
         return dot(gradient[rows], gradient[rows])
 
+    size: float
     value, size = map(sum, zip(*spectral.weigh(data.__getitem__, weights, begin), strict=True))
     for _ in range(_FILL_STEPS):
         curvature = sum(spectral.weigh(aim, weights, bend))

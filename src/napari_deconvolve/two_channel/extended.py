@@ -8,7 +8,6 @@ follows the same path as the whole.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -27,12 +26,12 @@ _GAIN = 0.85
 _OVERSHOOT = 1.0
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(NamedTuple):
     """What the extended light is fitted to, in units of the noise at the pedestal.
 
     A pixel's variance is max(slope·He + intercept, floor); the intercept is infinite where
-    the data is ignored. Noise that neighbours share has `correlation` times that weight.
+    the data is ignored. Noise that neighbours share has `correlation` times that weight. `doubt`
+    adds to the variance in the fit, but not in the discrepancy.
     """
 
     data: np.ndarray
@@ -40,12 +39,15 @@ class Target:
     intercept: Any
     floor: Any
     correlation: float
+    doubt: Any = 0.0
 
     def variance(self, rows: slice, blurred: np.ndarray) -> np.ndarray:
         """Return the variance of these rows, as it adds up over many pixels."""
         variance = self.slope * blurred
         variance += part(self.intercept, rows)
-        return np.maximum(variance, part(self.floor, rows), out=variance)
+        np.maximum(variance, part(self.floor, rows), out=variance)
+        variance += part(self.doubt, rows)
+        return variance
 
 
 class State(NamedTuple):
@@ -165,18 +167,17 @@ class Descent:
             np.divide(squares, target.variance(rows, blurred), out=self._misfit[rows])
         if self.penalty.stencil.compiled:
             blurred, sums = np.ascontiguousarray(blurred), np.empty(2, np.float32)
-            base, least = (
+            base, least, doubt = (
                 self._spread(value, rows, blurred.size)
-                for value in (target.intercept, target.floor)
+                for value in (target.intercept, target.floor, target.doubt)
             )
-            kernels.residuals(
-                blurred.ravel(), target.data[rows].ravel(), base, least, target.slope, sums
-            )
+            data = target.data[rows].ravel()
+            kernels.residuals(blurred.ravel(), data, base, least, doubt, target.slope, sums)
             return blurred, (float(sums[0]), float(sums[1]))
-        variance = self.target.variance(rows, blurred)
-        blurred -= self.target.data[rows]
-        slope = blurred / variance
-        chi_squared = dot(slope, blurred)
+        noise = target._replace(doubt=0.0).variance(rows, blurred)
+        blurred -= target.data[rows]
+        slope = blurred / (noise + part(target.doubt, rows))
+        chi_squared = dot(blurred / noise, blurred)
         blurred /= np.maximum(1 - (self.target.slope / 3) * slope, 0.5)
         return slope, (0.5 * dot(slope, blurred), chi_squared)
 

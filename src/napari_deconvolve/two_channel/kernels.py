@@ -74,26 +74,27 @@ def penalty_gradient(u: In3, weights: In3, scales: In1, start: int, out: Out3) -
                 total += sx * (bx0[x] + bx1[x] - twice - alpha * pull_x)
                 result[x] = total
                 product += total * here
-            value += product
+            value += float(product)
     return 0.5 * value
 
 
 @kernel
 def residuals(
-    blurred: Out1, data: In1, intercept: In1, floor: In1, slope: Real, sums: Out1
+    blurred: Out1, data: In1, intercept: In1, floor: In1, doubt: In1, slope: Real, sums: Out1
 ) -> None:
     """Turn He into the misfit's slope, and write the misfit and χ² to `sums`."""
     misfit, chi_squared, third = 0.0, 0.0, slope / np.float32(3)
     for first in range(0, len(data), 2048):
         part = slice(first, first + 2048)
         m, d, base, least = blurred[part], data[part], intercept[part], floor[part]
-        misfits, squares = _ZERO, _ZERO
+        extra, misfits, squares = doubt[part], _ZERO, _ZERO
         for x in range(len(d)):
             difference = m[x] - d[x]
-            m[x] = difference / max(slope * m[x] + base[x], least[x])
-            squares += m[x] * difference
+            variance = max(slope * m[x] + base[x], least[x])
+            m[x] = difference / (variance + extra[x])
+            squares += difference * difference / variance
             misfits += m[x] * difference / max(_ONE - third * m[x], _HALF)
-        misfit, chi_squared = misfit + misfits, chi_squared + squares
+        misfit, chi_squared = misfit + float(misfits), chi_squared + float(squares)
     sums[0], sums[1] = 0.5 * misfit, chi_squared
 
 

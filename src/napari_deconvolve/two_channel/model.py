@@ -147,6 +147,7 @@ class TwoChannel:
         least = 1.0 if self._levels.variance(self.pedestal) < 0.99 * self.unit**2 else 0.0
         floor = self._cast(np.maximum(np.maximum(noise(base) * scale, least), 1e-12), 1.0)
         self._other_flux = problem.count * self.pedestal / self.unit
+        doubt: Any = 0.0
         if self._fits_sources:
             field = self._field(data, intercept, floor)
             self.sources = yield from find_sources(field)
@@ -157,13 +158,15 @@ class TwoChannel:
                 seen = field.light if valid is None else field.light * valid
                 self._other_flux += total(seen)
                 shot = self._slope * np.maximum(field.light, 0)
-                error = field.model_error(self.sources) ** 2 * self._coherence
+                error = field.model_error() ** 2
+                doubt = field.model_error(self.sources) ** 2 * self._coherence - error
+                doubt = at_least(doubt, 0).astype(problem.dtype, copy=False)
                 intercept = np.maximum(intercept + shot, floor * (error > floor)) + error
                 intercept = intercept.astype(problem.dtype, copy=False)
         if valid is not None:
             data[~valid] = 0
             intercept = np.where(valid, intercept, np.inf).astype(problem.dtype)
-        return Target(data, self._slope, intercept, floor, noise.correlation)
+        return Target(data, self._slope, intercept, floor, noise.correlation, doubt)
 
     def _cast(self, value: Any, instead: float) -> Any:
         """Return a number, or a finite and contiguous map of the working type."""

@@ -10,6 +10,7 @@ So the weight is large on empty sky, small in detail, and needs no search.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Penalty:
         passed = np.abs(self._blur.transfer(grid)).astype(float) ** 2
         frequencies = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]
         axes = np.meshgrid(*frequencies, indexing="ij", sparse=True)
-        laplacian = sum(
+        laplacian: Any = sum(
             scale * (2 * np.sin(np.pi * f)) ** 2
             for scale, f in zip(self.stencil.scales, axes, strict=True)
         )

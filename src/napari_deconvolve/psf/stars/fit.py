@@ -18,6 +18,7 @@ from .stamp import Stamp
 
 _MOST_CANDIDATES = 300
 _MOST_STARS = {0: 36, 1: 60, 2: 90}  # by the degree of variation
+_MOST_CLIPPED = 4
 _WIDEST = 5.5  # pixels; wider stars are measured on binned ones
 _MOST_BINNING = 16
 _LOST_FLUX = 0.003
@@ -83,7 +84,10 @@ def fit_stars(
         )
     ]
     model = StarModel(places[chosen], locus.shapes[chosen], degree, reach)
-    used = fit_jointly(model, stamps, places[chosen], cancel)
+    clipped = _clipped_stars(image, width, reach)
+    stamps += [_clipped_stamp(image, noise, at, model, shot) for at in clipped]
+    everywhere = np.concatenate([places[chosen], placing((clipped + 0.5) * binning - 0.5)])
+    used = fit_jointly(model, stamps, everywhere, cancel)[: len(chosen)]
 
     wider = sources.shapes[:, 0] > locus.shapes[:, 0] + 2 * sources.errors
     verdicts = np.where(wider, "wider than a point", "odd shape").astype(object)
@@ -155,6 +159,34 @@ def _best_spread(
         ranks = [np.count_nonzero(cells[:i] == cell) for i, cell in enumerate(cells)]
         order = order[np.argsort(ranks, kind="stable")]
     return order[:most]
+
+
+def _clipped_stars(image: np.ndarray, width: float, reach: int) -> np.ndarray:
+    """The centres of the largest round holes with a bright rim: these stars show the wings."""
+    labels, count = scipy.ndimage.label(np.isnan(image))
+    areas, top = np.bincount(labels.ravel())[1:], np.nanmax(image)
+    fitting = np.flatnonzero((areas >= 4) & (areas < 7 * width**2))
+    fitting = fitting[np.argsort(-areas[fitting], kind="stable")[: 10 * _MOST_CLIPPED]]
+    boxes = scipy.ndimage.find_objects(labels) if count else []
+    centres = []
+    for index in fitting:
+        sides = np.array([side.stop - side.start for side in boxes[index]])
+        centre = np.argwhere(labels[boxes[index]] == index + 1).mean(axis=0)
+        centre += [side.start for side in boxes[index]]
+        around = patches(image, np.rint(centre).astype(int)[None], sides.max() // 2 + 1)
+        inside = (centre > reach / 2).all() and (centre < np.subtract(image.shape, reach / 2)).all()
+        if inside and sides.max() < 1.4 * sides.min() + 1 and np.nanmax(around) > 0.5 * top:
+            centres.append(centre)
+    return np.reshape(centres[:_MOST_CLIPPED], (-1, 2))
+
+
+def _clipped_stamp(
+    image: np.ndarray, noise: float, centre: np.ndarray, model: StarModel, shot: float
+) -> Stamp:
+    reach, middle = model.residual.shape[-1] // 2, np.rint(centre).astype(int)
+    data = patches(image, middle[None], reach)[0] / noise
+    rim = np.where(np.isfinite(data), model.image(np.zeros(2), reach), 0).max()
+    return Stamp(data, centre - middle, (np.nanmax(data) - np.nanmedian(data)) / rim, shot)
 
 
 def _core(data: np.ndarray) -> np.ndarray:

@@ -37,7 +37,11 @@ def find_locus(sources: Candidates, places: np.ndarray) -> Locus:
     seed = _narrowest_cluster(sources.shapes, spread)
     constant = np.broadcast_to(seed, sources.shapes.shape)
     best = Locus(_misfit(sources.shapes, constant, spread) < 9, constant, 0)
-    core, score = best.members, _evidence(sources.shapes, constant, spread)
+    core = best.members
+    # A surface can be bent through faint knots, so the brighter sources must ask for it.
+    bright = np.quantile(sources.strengths[core], 0.75) if core.any() else 1.0
+    say = np.minimum(sources.strengths / (0.7 * bright), 1) ** 2
+    score = _evidence(sources.shapes, constant, spread) @ say
     for degree in (1, 2):
         if highest_degree(len(spread)) < degree:
             break
@@ -45,7 +49,7 @@ def find_locus(sources: Candidates, places: np.ndarray) -> Locus:
         for start in (best.shapes, _lower_envelope(sources.shapes, spread, terms)):
             shapes = _surface(sources.shapes, spread, terms, start)
             members = _misfit(sources.shapes, shapes, spread) < 9
-            evidence = _evidence(sources.shapes, shapes, spread) - 6 * terms.shape[1]
+            evidence = _evidence(sources.shapes, shapes, spread) @ say - 6 * terms.shape[1]
             kept = members[core].mean() > 0.7 and highest_degree(members.sum()) >= degree
             if kept and evidence > score:
                 best, score = Locus(members, shapes, degree), evidence
@@ -76,8 +80,8 @@ def _odds(shapes: np.ndarray, expected: np.ndarray, spread: np.ndarray) -> tuple
     return star, np.where(narrower, 0.05, 2.0)
 
 
-def _evidence(shapes: np.ndarray, expected: np.ndarray, spread: np.ndarray) -> float:
-    return float(np.log(sum(_odds(shapes, expected, spread))).sum())
+def _evidence(shapes: np.ndarray, expected: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return np.log(sum(_odds(shapes, expected, spread)))
 
 
 def _regress(shapes: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
