@@ -75,7 +75,8 @@ def _spread(values):
 
 
 def _seeds(options, count):
-    return range(0 if options.design else 1, 2 * (count // 3 if options.quick else count), 2)
+    first = 0 if options.design else 241
+    return range(first, first + 2 * (count // 3 if options.quick else count), 2)
 
 
 _ALL = ("error", "between", "ring", "flux", "position")

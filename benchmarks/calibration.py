@@ -48,7 +48,7 @@ def flaws(quick):
     """Automatic's error on the sound pixels, over its error with a perfect mask."""
     ratios = {name: [] for name in FLAWS}
     shapes = [(128, 128), (20, 72, 72)] + [(128, 128)] * 2 * (not quick)
-    for seed, shape in enumerate(shapes, 700):
+    for seed, shape in enumerate(shapes, 800):
         rng, psf = (
             np.random.default_rng(seed),
             gaussian(*[(1.3, 1.5, 2.2, 1.6)[seed % 4]] * len(shape)),

@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QApplication
 from scipy import signal
 
 import napari_deconvolve as nd
+from napari_deconvolve.model.compiled import warm_up
 
 PENALISED = {"method": "sgp", "penalty": "hypersurface", "beta": 1e-3, "iterations": 30}
 
@@ -60,6 +61,23 @@ def first_frames(viewer, dock, data, psf, changes):
     return delays
 
 
+def first_preview(viewer, dock, data, psf):
+    """Return the seconds from ticking Preview, with Automatic, to its first pixels."""
+    viewer.layers.clear()
+    dock.form.restore(nd.Settings())
+    viewer.add_image(psf, name="psf", visible=False)
+    viewer.add_image(data, name="image", contrast_limits=(0, 400))
+    wait(lambda: not dock.preparation.busy)
+    arrivals = []
+    viewer.layers.events.inserted.connect(lambda _: arrivals.append(time.perf_counter()))
+    began = time.perf_counter()
+    dock.preview.switch.value = True
+    wait(lambda: arrivals)
+    dock.preview.switch.value = False
+    settle(dock)
+    return arrivals[0] - began
+
+
 def display_cost(viewer, dock, shape, psf_shape, iterations, repeats):
     """Return the seconds of runs in the library and in the window, in turn, and the frames."""
     optics = {"na": 1.45, "wavelength": 0.461, "immersion_index": 1.512}
@@ -97,6 +115,9 @@ def main():
 
     psf = nd.psf.gaussian(fwhm=4)
     block = scene((512, 512), psf)
+    warm_up().join()
+    delays = [first_preview(viewer, dock, np.tile(block, (8, 8)), psf) for _ in range(4)]
+    print("From ticking Preview on 4096² to its first pixels:", *(f"{d:.2f} s" for d in delays))
     images = {"512², in memory": lambda: block}
     if not quick:
         images["8192², in memory"] = lambda: np.tile(block, (16, 16))
@@ -110,7 +131,7 @@ def main():
         delays = 1000 * np.array(first_frames(viewer, dock, make(), psf, 2 if quick else 10))
         print(f"| {name} | {statistics.median(delays):.0f} ms | {max(delays):.0f} ms |", flush=True)
 
-    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 80, 9)
+    case = ((16, 64, 64), (9, 15, 15), 20, 1) if quick else ((64, 256, 256), (31, 63, 63), 80, 5)
     alone, live, frames = display_cost(viewer, dock, *case)
     print("\n| run | library | window | frames drawn | overhead |\n|---|---|---|---|---|")
     low, middle, high = np.percentile(live / alone - 1, (25, 50, 75))

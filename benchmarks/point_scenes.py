@@ -1,6 +1,6 @@
 """Scenes with point sources between the pixels, for the benchmark of Automatic.
 
-The method was designed on even seeds, and is reported on odd ones.
+The method was designed on even seeds, and is reported on odd ones from 241 on.
 """
 
 from dataclasses import dataclass

@@ -75,7 +75,7 @@ def within(kernel, radius=3):
 def stars(quick):
     """Ten stars on a bright, knotty galaxy."""
     errors = {'model("stars")': [], "from_stars": []}
-    for seed in range(101, 106 if quick else 116):
+    for seed in range(201, 206 if quick else 216):
         seeing, fwhm = scenes.SEEINGS[seed % 5], (2.5, 3.2, 4.0)[seed % 3]
         image, true = scenes.knotty_galaxy(seeing, fwhm, seed), scenes.star(seeing, fwhm)
         fitted = np.asarray(nd.deconvolve(image, nd.psf.model("stars"), iterations=1).psf)

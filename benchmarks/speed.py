@@ -1,4 +1,4 @@
-"""Time the library beside its peers: ``python benchmarks/speed.py [PART ...]``.
+"""Time the library beside its peers: ``python benchmarks/speed.py [PART ...] [--quick]``.
 
 Run it on an idle machine. deconwolf takes part if `dw` is on the PATH, and RedLionfish if it is
 installed. Only ratios from one run mean anything.
@@ -6,8 +6,10 @@ installed. Only ratios from one run mean anything.
 
 import argparse
 import math
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -20,16 +22,21 @@ import scipy.fft
 import speed_peers as peers
 import tifffile
 from common import SHARED_DATA, machine, table
+from point_scenes import star_field
+from psf_scenes import star
+from real import DAPI
 
 import napari_deconvolve as nd
 from napari_deconvolve import samples
-from napari_deconvolve.choices import ACCELERATIONS, METHODS
+from napari_deconvolve.choices import ACCELERATIONS
+from napari_deconvolve.model.compiled import warm_up
 from napari_deconvolve.model.slabs import core_count
 from napari_deconvolve.run import Run
 
-ROUNDS = 5
-RACE_SECONDS = 20  # Without deconwolf.
-RACE_SHARE = 0.6  # Of deconwolf's time to its least error.
+QUICK = "--quick" in sys.argv  # small images, and one round
+ROUNDS = 1 if QUICK else 3
+RACE_SECONDS = 4  # Without deconwolf.
+RACE_SHARE = 0.3  # Of deconwolf's time to its least error.
 ACCELERATED = nd.Settings(method="rl", acceleration="biggs-andrews")
 
 
@@ -51,13 +58,11 @@ def cases() -> dict[str, tuple[np.ndarray, np.ndarray]]:
         "64×256×256": (counts((64, 256, 256)), stack_psf),
         "64×512×512": (counts((64, 512, 512)), stack_psf),
     }
-    if (dapi := SHARED_DATA / "micro" / "dapi_001.tif").exists():
-        found["dapi_001"] = tifffile.imread(dapi).astype(np.float32), widefield((79, 181, 181))
-    return found
+    return dict(list(found.items())[::2]) if QUICK else found
 
 
 def repeats(image: np.ndarray) -> int:
-    return 200 if image.size < 1e5 else 5
+    return 200 if image.size < 1e5 else 3
 
 
 def in_turn(*timers: Callable[[], float]) -> np.ndarray:
@@ -71,9 +76,9 @@ def ours(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> float:
     return np.diff([time.perf_counter() for _ in run]).mean()
 
 
-def first_image(image: np.ndarray, psf: np.ndarray, settings: nd.Settings) -> float:
+def whole_run(image: np.ndarray, psf: object, **settings: object) -> float:
     began = time.perf_counter()
-    nd.deconvolve(image, psf, settings=settings, iterations=1)
+    nd.deconvolve(image, psf, **settings)
     return time.perf_counter() - began
 
 
@@ -109,12 +114,42 @@ def importing() -> float:
     return time.perf_counter() - began
 
 
+def compiling() -> float:
+    """Return the seconds to compile into an empty cache, with Numba's own import."""
+    code = "from napari_deconvolve.model.compiled import warm_up; warm_up(len).join()"
+    with tempfile.TemporaryDirectory() as cache:
+        began = time.perf_counter()
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+        return time.perf_counter() - began
+
+
+def automatic(plots: Path) -> None:
+    """From the pixels to the result with no settings, the PSF's fit included."""
+    side, stars, rows = 512 if QUICK else 2048, nd.psf.model("stars"), []
+    field = star_field(side, round(2000 * (side / 2048) ** 2))
+    whole_run(field[:256, :256], stars)  # The first run pays for imports.
+    own = whole_run(field, stars)
+    other = peers.scikit_image(field, star("Kolmogorov", 3.0).astype(np.float32))(100)[0]
+    rows.append(
+        [f"{side}² star field", f"{own:.1f} s", "100 of scikit-image", f"{other / own:.2f}×"]
+    )
+    larger = round(side * 10**0.5)
+    growth = whole_run(star_field(larger, round(2000 * (larger / 2048) ** 2)), stars) / own / 10
+    if (path := SHARED_DATA / "micro" / "dapi_001.tif").exists():
+        dapi = tifffile.imread(path).astype(np.float32)
+        own = whole_run(dapi, nd.psf.model("widefield", **DAPI))
+        peer = None if QUICK else peers.deconwolf(dapi, widefield((79, 181, 181)))
+        ratio = f"{peer(50)[0] / own:.2f}×" if peer else "–"
+        rows.append(["dapi_001", f"{own:.1f} s", "50 of deconwolf", ratio])
+    table("Automatic: their time over ours", ["image", "ours", "iterations", "ratio"], rows)
+    print(f"\nAt ten times the pixels and stars, a pixel takes {growth:.2f} times as long.")
+
+
 def iterations(boundary: str, plots: Path) -> None:
     """An iteration of accelerated RL, with its diagnostics, beside each peer's."""
     periodic, rows = boundary == "periodic", []
     for name, (image, psf) in cases().items():
-        if periodic and name == "dapi_001":
-            continue
         case = image, psf, ACCELERATED.replace(boundary=boundary)
         other = (peers.red_lionfish if periodic else peers.scikit_image)(image, psf)
         own, *times, first = in_turn(
@@ -122,7 +157,7 @@ def iterations(boundary: str, plots: Path) -> None:
             partial(theirs, peers.deconwolf(image, psf, periodic), image),
             partial(theirs, other, image),
             partial(bare_transforms, grid_of(*case)),
-            partial(first_image, *case),
+            partial(whole_run, image, psf, settings=case[2], iterations=1),
         )
         ratios = ["–" if math.isnan(t) else f"{t / own:.2f}×" for t in times]
         rows.append([name, f"{1e3 * own:.1f} ms", *ratios, f"{first:.2f} s"])
@@ -135,6 +170,7 @@ def methods(plots: Path) -> None:
     """An iteration of each method over one of accelerated RL."""
     penalty = {"penalty": "hypersurface", "beta": 1e-3}
     variants = {
+        "Automatic": nd.Settings(method="two-channel", sources=False),
         "SGP": nd.Settings(method="sgp"),
         "accelerated RL, hypersurface": ACCELERATED.replace(**penalty),
         "SGP, hypersurface": nd.Settings(method="sgp", **penalty),
@@ -142,16 +178,17 @@ def methods(plots: Path) -> None:
     rows = []
     for name, (image, psf) in list(cases().items())[:3]:
         timers = (partial(ours, image, psf, each) for each in (ACCELERATED, *variants.values()))
-        base, *times = in_turn(*timers)
+        wiener = partial(whole_run, image, psf, method="wiener")
+        base, *times = in_turn(*timers, wiener)
         rows.append([name, *(f"{seconds / base:.2f}×" for seconds in times)])
-    table("An iteration over one of accelerated RL", ["case", *variants], rows)
+    table("An iteration over one of accelerated RL", ["case", *variants, "whole Wiener"], rows)
 
 
 def scaling(plots: Path) -> None:
     """Time and peak memory for each voxel of the grid, at two sizes ten times apart."""
     psf, rows = widefield((31, 63, 63)), []
-    for boundary in ("free", "periodic"):
-        images = counts((64, 256, 256)), counts((160, 512, 512))
+    for boundary in ("free",) if QUICK else ("free", "periodic"):
+        images = counts((64, 256, 256)), counts((64 if QUICK else 160, 512, 512))
         settings = ACCELERATED.replace(boundary=boundary)
         times = in_turn(*(partial(ours, image, psf, settings) for image in images))
         for image, seconds in zip(images, times, strict=True):
@@ -163,7 +200,8 @@ def scaling(plots: Path) -> None:
             each = [f"{1e9 * seconds / math.prod(grid):.1f}", f"{peak / math.prod(grid):.1f}"]
             rows.append([boundary, "×".join(map(str, image.shape)), *each])
     table("For each voxel of the grid", ["boundary", "image", "ns an iteration", "bytes"], rows)
-    print(f"\nStarting Python and importing the solvers: {in_turn(importing)[0]:.2f} s")
+    print(f"\nCompiling all kernels: {compiling():.1f} s")
+    print(f"Starting Python and importing the solvers: {in_turn(importing)[0]:.2f} s")
 
 
 def best(curve: list[tuple[float, float]]) -> tuple[float, float]:
@@ -173,7 +211,7 @@ def best(curve: list[tuple[float, float]]) -> tuple[float, float]:
 
 def race(plots: Path) -> None:
     """Error against seconds, set-up included, on a widefield stack lit from outside the field."""
-    scene = samples.cell(shape=(48, 192, 192))
+    scene = samples.cell(shape=(24, 96, 96) if QUICK else (48, 192, 192))
     image, psf = scene.image.astype(np.float32), scene.psf
     truth = scene.truth + scene.background  # The peers take no background, so nobody is told it.
 
@@ -182,27 +220,26 @@ def race(plots: Path) -> None:
 
     curves = {}
     for name, peer, stops in (
-        ("deconwolf", peers.deconwolf(image, psf), (10, 25, 50, 80, 110, 120, 130, 140, 160)),
-        ("scikit-image", peers.scikit_image(image, psf), (1, 5, 20, 50)),
+        ("deconwolf", peers.deconwolf(image, psf), (25, 80, 110, 130, 150)),
+        ("scikit-image", peers.scikit_image(image, psf), (1, 5, 20)),
         ("RedLionfish", peers.red_lionfish(image, psf), (1, 5, 20, 60, 200)),
     ):
         if peer is not None:
             curves[name] = [(seconds, error(result)) for seconds, result in map(peer, stops)]
     allowed = RACE_SHARE * best(curves["deconwolf"])[0] if "deconwolf" in curves else RACE_SECONDS
     variants = {f"rl, {name}": {"method": "rl", "acceleration": name} for name in ACCELERATIONS}
-    variants |= {name: {"method": name} for name in METHODS if name != "auto"}
+    variants |= {name: {"method": name} for name in ("rl", "sgp", "two-channel")}
     for name, fields in variants.items():
         curves[name], spent = [], 0.0
-        limit = {} if name == "wiener" else {"iterations": 1000}
         began = time.perf_counter()
-        for progress in Run(image, psf, nd.Settings(**fields, **limit)):
+        for progress in Run(image, psf, nd.Settings(**fields, iterations=1000)):
             spent += time.perf_counter() - began
             curves[name].append((spent, error(progress.image())))
             if spent > allowed:
                 break
             began = time.perf_counter()
-    seconds, automatic = peers.timed(lambda _: nd.deconvolve(image, psf).image)(0)
-    curves["auto"] = [(seconds, error(automatic))]
+    seconds, result = peers.timed(lambda _: nd.deconvolve(image, psf).image)(0)
+    curves["auto"] = [(seconds, error(result))]
     report_race(curves, plots)
 
 
@@ -235,14 +272,17 @@ PARTS: dict[str, Callable[[Path], None]] = {
     "methods": methods,
     "scaling": scaling,
     "race": race,
+    "automatic": automatic,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
     parser.add_argument("--plots", type=Path, default=Path("build"), help="folder for the plot")
+    parser.add_argument("--quick", action="store_true", help="small images, and one round")
     arguments = parser.parse_args()
     arguments.plots.mkdir(parents=True, exist_ok=True)
     print(machine())
+    warm_up().join()
     for part in arguments.parts or PARTS:
         PARTS[part](arguments.plots)

@@ -1,6 +1,6 @@
 """How near Richardson–Lucy's automatic stop comes to the best iterate, and at what cost.
 
-    python benchmarks/stopping.py [accuracy] [cost] [beta] [--design] [--cases]
+    python benchmarks/stopping.py [accuracy] [cost] [beta] [--quick] [--design] [--cases]
 
 With no part named, all three run. Each prints a Markdown table.
 """
@@ -126,14 +126,18 @@ def main():
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--design", action="store_true", help="use the scenes of the design")
     parser.add_argument("--cases", action="store_true", help="print each case too")
+    parser.add_argument("--quick", action="store_true", help="two of the scenes")
     options = parser.parse_args()
+    scenes = dict(
+        list((DESIGN if options.design else REPORT).items())[: 2 if options.quick else None]
+    )
 
     def report(*figures):
         if options.cases:
             print(*figures, sep="\t", flush=True)
 
     for name in options.parts or parts:
-        parts[name](DESIGN if options.design else REPORT, report)
+        parts[name](scenes, report)
 
 
 if __name__ == "__main__":

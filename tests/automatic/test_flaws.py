@@ -13,6 +13,7 @@ FLAWS = {
     "hot": lambda y: y + 40_000 * SCATTERED,
     "dead": lambda y: y * ~SCATTERED,
     "cosmic ray": lambda y: y + 3000 * ((ROWS == COLUMNS + 9) & (abs(ROWS - 40) < 5)),
+    "cosmic ray on the edge": lambda y: y + 3000 * ((ROWS == 95) & (abs(COLUMNS - 40) < 4)),
     "dead column": lambda y: y * (COLUMNS != 31),
     "bright row": lambda y: y + 400 * (ROWS == 60),
     "border": lambda y: y * (COLUMNS > 0.2 * ROWS + 3),

@@ -67,3 +67,16 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, observe, psf):
     assert victim not in psutil.Process().children(recursive=True) or victim.status() == "zombie"
     local = nd.deconvolve(image, psf, settings=SETTINGS, tile=32)
     assert_array_equal(job.result().image, local.image)
+
+
+@pytest.mark.parametrize("kind", ["fitted", "varying"])
+def test_automatic_on_the_compiled_engine_gives_the_local_result(client, observe, psf, kind):
+    image = observe((130, 260))
+    image[40, 200] = 1e6
+    wider = nd.psf.moffat(fwhm=2.8, shape=13)
+    varying = nd.psf.grid([psf, wider], [(0, 0), (0, 259)])
+    given = varying if kind == "varying" else nd.psf.model("stars")
+    local, remote = (nd.deconvolve(image, given, tile=130, scheduler=s) for s in (None, client))
+    assert_array_equal(remote.image, local.image)
+    assert_array_equal(remote.sources["flux"], local.sources["flux"])
+    assert len(local.sources["flux"]) > 50 and local.image[40, 200] < 1e4

@@ -252,3 +252,30 @@ def test_a_tile_that_never_reached_the_disk_is_done_again(observe, psf, tmp_path
     resumed = nd.deconvolve(image, psf, settings=SETTINGS, tile=32, output=path)
     assert "1 of 9 tiles were kept from an interrupted run." in resumed.notes
     assert_array_equal(resumed.image, nd.deconvolve(image, psf, settings=SETTINGS, tile=32).image)
+
+
+@pytest.mark.parametrize("derive", [lambda data: data[:20], lambda data: data.astype("f8")])
+def test_a_zarr_that_the_input_derives_from_is_not_replaced(observe, psf, tmp_path, derive):
+    path = nd.write(tmp_path / "a.zarr", image := observe((32, 32)))
+    with pytest.raises(nd.InputError, match="is the input"):
+        nd.deconvolve(derive(nd.read(path).data), psf, iterations=1, output=path, overwrite=True)
+    assert_array_equal(nd.read(path).data, image)
+
+
+def test_automatic_resumes_to_the_same_pixels_and_sources(observe, psf, tmp_path):
+    image, path, model = observe((64, 128)), tmp_path / "a.zarr", nd.psf.model("stars")
+    interrupted(image, model, path, nd.Settings())
+    resumed, whole = (nd.deconvolve(image, model, tile=32, output=out) for out in (path, None))
+    assert "resumed" in [note.code for note in resumed.notes]
+    assert_array_equal(resumed.image, whole.image)
+    assert_array_equal(resumed.sources["flux"], whole.sources["flux"])
+
+
+def test_a_psf_that_differs_only_at_the_edge_is_another_psf(observe, psf, tmp_path):
+    def varying(width):
+        edge = nd.psf.moffat(fwhm=width, shape=13)
+        return nd.psf.grid([psf, psf, edge], [(0, 0), (0, 60), (0, 63)])
+
+    interrupted(image := observe((64, 64)), varying(3), path := tmp_path / "a.zarr")
+    with pytest.raises(nd.InputError, match="differs in PSF"):
+        nd.deconvolve(image, varying(4), settings=SETTINGS, tile=32, output=path)

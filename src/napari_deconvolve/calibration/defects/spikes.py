@@ -18,6 +18,7 @@ _PEAKING = 4.0
 _DIP_WIDTH = 1.33
 # The least wing, over the excess, of a star on one pixel and of one between two.
 _STAR_WING, _SPLIT_STAR_WING = 0.09, 0.012
+_EDGE_WING = 0.08
 _BATCH = 1 << 17
 
 
@@ -39,7 +40,8 @@ def find_spikes(
         search.widths = [NARROWEST / math.hypot(*step) for step in _STEPS]
         hot, levels = search.sharp(hot, 1, _THRESHOLD)
     stars = search.like_stars(hot, faintest_wing)
-    hot = search.along_tracks(search.grow(hot[~stars], levels[~stars], 1), 1)
+    hot = search.grow(hot[~stars], levels[~stars], 1)
+    hot = search.along_tracks(np.union1d(hot, search.on_edges()), 1)
     suspects = np.setdiff1d(suspects, hot)
     # No light is lost by ignoring a dip, so dips get no allowance for a narrower PSF.
     search.widths = [_DIP_WIDTH * width for width in search.widths]
@@ -116,6 +118,19 @@ class _Search:
                 known[part] += bool(stride) & ~np.isnan(profiles[REACH - 1] + profiles[REACH + 1])
         found = (votes >= 2) | ((known == 1) & (plain == 1))
         return indices[found], sign * levels[found]
+
+    def on_edges(self) -> np.ndarray:
+        """Pixels of the outermost rows and columns that tower over an even row of inner ones."""
+        shape, found = self._padded.shape, []
+        for axis, stride in ((2, self._strides[0]), (1, self._strides[1])):
+            for place, way in ((REACH, 1), (-REACH - 1, -1)) if self._shape[axis] > 8 else ():
+                lines = [np.arange(n) for n in shape]
+                lines[axis] = lines[axis][[place]]
+                edge = np.ravel_multi_index(np.ix_(*lines), shape).ravel()
+                own, near, *far = self._pixels[edge + way * stride * np.arange(4)[:, None]]
+                wing = np.abs(near - np.array(far)).max(axis=0) + self._sigma(own)
+                found.append(edge[wing < _EDGE_WING * (own - near)])
+        return np.concatenate([*found, np.empty(0, np.intp)])
 
     def like_stars(self, indices: np.ndarray, faintest_wing: float) -> np.ndarray:
         """Whether each peak is compact, with the faint, steep wings of an undersampled star."""

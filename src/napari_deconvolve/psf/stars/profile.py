@@ -12,7 +12,9 @@ _RADII = np.array([0, 0.25, 0.4, 0.55, 0.75, 1, 1.3, 1.7, 2.2, 2.9, 3.8, 5, 6.5,
 _KNOTS = np.log1p(_RADII**2)
 _SPANS = np.append(np.diff(_KNOTS), np.inf)
 _BETA = np.log(2) / np.log(1.25)  # at which w is the FWHM
-_FAR_BETA = 2.2  # Wings of turbulence and diffraction have 1.5 to 1.8, those of guiding more.
+# Wings of turbulence and diffraction have 1.5 to 1.8, those of guiding more. Too light a wing
+# leaves a halo and too heavy a one digs a ring, so the prior leans to the light.
+_FAR_BETA = 2.4
 
 SHAPE = 3
 """The parameters begin with ln w and two components of ellipticity. The exponents follow."""
@@ -67,13 +69,13 @@ def prior() -> tuple[np.ndarray, np.ndarray]:
     """The precision matrix and the mean of the exponents."""
     count = len(_KNOTS)
     steps = np.diff(np.eye(count), axis=0) / np.interp(_RADII[1:], [1, 3], [1.5, 0.7])[:, None]
-    pull = np.interp(_RADII, [1.5, 4, 8.5], [0.01, 0.3, 2.0])
+    pull = np.interp(_RADII, [1.5, 4, 8.5], [0.05, 3, 8])
     return steps.T @ steps + np.diag(pull), np.interp(_RADII, [1.5, 5], [_BETA, _FAR_BETA])
 
 
 def bounded(parameters: np.ndarray) -> np.ndarray:
     """The nearest parameters whose outer rings fall, and whose flux is finite."""
-    least = np.interp(_RADII, [0.4, 1, 6.5, 8.5], [-8, 0, 0, 1.5])
+    least = np.interp(_RADII, [0.4, 1, 2.2, 3.8], [-8, 0, 0, 1.6])
     return np.concatenate([parameters[:SHAPE], np.clip(parameters[SHAPE:], least, 25)])
 
 

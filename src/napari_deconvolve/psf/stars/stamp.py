@@ -13,7 +13,7 @@ import scipy
 from ..pedestal import robust_sigma
 from . import profile
 
-_ORDER = 7  # of the background's cosines
+_ORDER = 11  # of the background's cosines
 _MOST_NEIGHBOURS = 24
 
 
