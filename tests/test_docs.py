@@ -53,11 +53,27 @@ def broken_links(page):
             yield link
 
 
+def practice_files():
+    """Write the files that examples read, and return their star field with its PSF."""
+    rng, psf = np.random.default_rng(0), nd.psf.gaussian(fwhm=3)
+    stars = np.zeros((96, 96))
+    stars[16::32, 16::32] = rng.uniform(2e4, 6e4, (3, 3))
+    image = rng.poisson(ndimage.convolve(stars, psf) + 50)
+    for name in ("m13.fits", "m51.fits", "field.fits"):
+        nd.write(name, image, spacing=(1, 1), metadata={"unit": "arcsec"})
+    optics = {"na": 1.4, "immersion_index": 1.515, "wavelength": (0.52,)}
+    nd.write(
+        "cell.ome.tif", rng.poisson(50, (6, 24, 24)), spacing=(0.3, 0.13, 0.13), metadata=optics
+    )
+    return image, psf
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page.read_text("utf-8")))], ids=lambda p: p.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    practice_files()
     namespace = {"__name__": "example"}
     for code in examples(page.read_text("utf-8")):
         exec(compile(code, str(page), "exec"), namespace)
@@ -66,18 +82,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def failed_docstring_examples(module):
     """Run a module's examples, also those marked to be skipped, and return what they report.
 
-    They may use `nd`, `np`, a star field `image` with its `psf`, and the files written here.
+    They may use `nd`, `np`, a star field `image` with its `psf`, and the practice files.
     """
-    rng, psf = np.random.default_rng(0), nd.psf.gaussian(fwhm=3)
-    stars = np.zeros((96, 96))
-    stars[16::32, 16::32] = rng.uniform(2e4, 6e4, (3, 3))
-    image = rng.poisson(ndimage.convolve(stars, psf) + 50)
-    for name in ("m13.fits", "m51.fits"):
-        nd.write(name, image, spacing=(1, 1), metadata={"unit": "arcsec"})
-    optics = {"na": 1.4, "immersion_index": 1.515, "wavelength": (0.52,)}
-    nd.write(
-        "cell.ome.tif", rng.poisson(50, (6, 24, 24)), spacing=(0.3, 0.13, 0.13), metadata=optics
-    )
+    image, psf = practice_files()
     reports, names = [], {"nd": nd, "np": np, "image": image, "psf": psf}
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
     tests = doctest.DocTestFinder().find(module, globs=vars(module) | names)

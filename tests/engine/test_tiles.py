@@ -60,7 +60,8 @@ def test_tiles_find_the_sources_of_the_whole_frame_once(psf):
     distances = np.linalg.norm(found[:, None] - np.argwhere(scene > 50), axis=2)
     assert ((distances < 0.5).sum(axis=0) == 1).all()
     assert tiled.sources["flux"].sum() == pytest.approx(whole.sources["flux"].sum(), rel=0.005)
-    assert tiled.settings.pedestal == whole.settings.pedestal > 40
+    assert tiled.settings.pedestal == whole.settings.pedestal
+    assert 25 < whole.settings.pedestal <= 50  # It errs low, so as to add no light.
     assert not any(note.warning for note in tiled.notes)
 
 

@@ -166,6 +166,7 @@ def _fill(
         return dot(gradient[rows], gradient[rows])
 
     size: float
+    value: float
     value, size = map(sum, zip(*spectral.weigh(data.__getitem__, weights, begin), strict=True))
     for _ in range(_FILL_STEPS):
         curvature = sum(spectral.weigh(aim, weights, bend))
