@@ -116,7 +116,7 @@ def main():
     psf = nd.psf.gaussian(fwhm=4)
     block = scene((512, 512), psf)
     warm_up().join()
-    delays = [first_preview(viewer, dock, np.tile(block, (8, 8)), psf) for _ in range(4)]
+    delays = [first_preview(viewer, dock, np.tile(block, (8, 8)), psf) for _ in range(5)]
     print("From ticking Preview on 4096² to its first pixels:", *(f"{d:.2f} s" for d in delays))
     images = {"512², in memory": lambda: block}
     if not quick:
@@ -139,6 +139,7 @@ def main():
         f"| {'×'.join(map(str, case[0]))}, {case[2]} iterations | {np.median(alone):.1f} s "
         f"| {np.median(live):.1f} s | {frames} | {middle:.0%}, quartiles {low:.0%} and {high:.0%} |"
     )
+    wait(lambda: not dock.report.worker.busy)
     viewer.close()
 
 

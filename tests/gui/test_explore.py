@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import convolve
 
 import napari_deconvolve as nd
 from napari_deconvolve.data.layout import Layout
@@ -56,3 +57,20 @@ def test_a_session_reaches_any_iteration_in_any_order(shape):
         expected = nd.deconvolve(image, psf, settings=settings.replace(iterations=until))
         np.testing.assert_array_equal(end.value.value.result.image, expected.image)
         assert len(session.log.history()["objective"]) == until
+
+
+def test_a_preview_of_automatic_is_sketched_before_its_sources_are_fitted():
+    psf, stars = nd.psf.gaussian(fwhm=3), np.zeros((48, 48))
+    stars[12::24, 12::24] = 4e4
+    image = np.random.default_rng(0).poisson(convolve(stars, psf) + 50)
+    layout, whole = Layout.of(image.shape, 2), (slice(0, 48),) * 2
+    inputs = Inputs(observe(image), psf, nd.Settings(), layout, (0, 0), whole)
+    session = Session(RunLog("preview", inputs.replace(is_preview=True)), Workspace())
+    pictures = session.pictures(threading.Event(), lambda: True)
+    sketch = next(picture for picture in pictures if picture is not None).image
+    assert session.iteration == 0 and sketch.shape == image.shape
+    assert sketch.sum() == pytest.approx(image.sum(), rel=0.2)
+    with pytest.raises(StopIteration) as end:
+        while True:
+            next(pictures)
+    np.testing.assert_array_equal(end.value.value.result.image, nd.deconvolve(image, psf).image)

@@ -3,6 +3,7 @@
 import base64
 import gzip
 import io
+import json
 import struct
 import zlib
 
@@ -280,4 +281,29 @@ def xisf(path, codec=None, storage="Planar", embedded=False):
     ).encode()
     header = b"XISF0100" + struct.pack("<II", len(xml), 0) + xml
     path.write_bytes(header if embedded else header.ljust(8192, b"\0") + block)
+    return path
+
+
+def micromanager(path):
+    """An MMStack: a summary after the header, pages of one strip, and an index of them."""
+    summary = {"MicroManagerVersion": "2.0.0", "Frames": 2, "Channels": 2, "Slices": 3}
+    summary |= {"Positions": 1, "TimeFirst": False, "SlicesFirst": True, "z-step_um": -0.3}
+    summary |= {"ChNames": ["DAPI", "GFP"], "ChColors": [-16776961, -16711936], "Interval_ms": 2500}
+    text, plane = json.dumps(summary).encode(), b'{"PixelSizeUm": 0.1}\0\0'
+    text += b" " * (len(text) % 2)
+    start, pages, index = 40 + len(text), b"", b""
+    for number, (t, c, z) in enumerate(np.ndindex(PIXELS.shape[:3]), 1):
+        at, pixels = start + len(pages), PIXELS[t, c, z].astype("<u2").tobytes()
+        first = at + 162
+        tags = [(256, 4, 1, 24), (257, 4, 1, 20), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
+        tags += [(273, 4, 1, first), (277, 3, 1, 1), (278, 3, 1, 20), (279, 4, 1, len(pixels))]
+        tags += [(51123, 2, len(plane), first + len(pixels))]
+        following = (first + len(pixels) + len(plane)) * (number < 12)
+        entries = b"".join(struct.pack("<HHII", *tag) for tag in tags)
+        directory = struct.pack("<H", len(tags)) + entries + struct.pack("<I", following)
+        pages += directory.ljust(162, b"\0") + pixels + plane
+        index += struct.pack("<5I", c, z, t, 0, at)
+    places = 54773648, start + len(pages), 483765892, 0, 99384722, 0, 2355492, len(text)
+    header = struct.pack("<2sHI8I", b"II", 42, start, *places)
+    path.write_bytes(header + text + pages + struct.pack("<II", 3453623, 12) + index)
     return path

@@ -187,6 +187,14 @@ def test_a_made_stack(tmp_path, name):
     assert image.optics.wavelength == (() if name == "a.mrc" else (0.52,))
 
 
+def test_a_micromanager_stack(tmp_path):
+    image = read(made.micromanager(tmp_path / "a_MMStack.ome.tif"))
+    assert_array_equal(image.data.transpose([image.axes.index(a) for a in "TCZYX"]), PIXELS)
+    assert (image.spacing, image.metadata["time_step"]) == (approx((0.3, 0.1, 0.1)), 2.5)
+    assert image.optics.channel_names == ("DAPI", "GFP")
+    assert image.metadata["channel_colors"] == ("#0000ff", "#00ff00")
+
+
 def test_a_metamorph_stack_at_one_depth_is_a_time_series(tmp_path):
     image = read(made.metaseries(tmp_path / "a.tif", PIXELS[0, 0], z_step=0))
     assert (image.axes, image.metadata["time_step"]) == ("TYX", 2)

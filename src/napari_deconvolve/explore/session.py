@@ -20,6 +20,10 @@ FITTING = "Finding the PSF"
 # Up to this size, the unfinished parts of a result show the image as it was.
 _MOST_BACKDROP_PIXELS = 2**26
 
+# Automatic without its slow parts.
+_SKETCH: dict[str, Any] = {"method": "two-channel", "sources": False, "find_defects": False}
+_SKETCH |= {"iterations": 6, "source_width": None, "stop": None, "tolerance": None}
+
 
 class Picture(NamedTuple):
     """Something to draw. Without `image`, only the curves and the progress have moved.
@@ -103,6 +107,8 @@ class Session:
             self.meter = Meter("Preparing" if self._workspace.has_psf(self.log.inputs) else FITTING)
             self.job = self._workspace.job(self.log.inputs, self._cancel)
             self._removed = removed(self.job.plan.settings)
+            if self.log.inputs.is_preview and not hidden_until:
+                yield from self._sketch()
         elif until is not None:
             self.job.extend(until - self.iteration)
         self.meter = Meter("Measuring the noise", self.job.tiling.pieces)
@@ -131,6 +137,18 @@ class Session:
         level = removed(result.settings)
         picture = Picture(result.image, limits, self._removed if level is None else level)
         return Outcome(result, picture, cancel.is_set(), self.job.single or self.job.complete)
+
+    def _sketch(self) -> Generator[Picture | None, None, None]:
+        """Show a rough estimate first, since the fit of point sources can take seconds."""
+        inputs = self.log.inputs
+        if not (self.job.single and inputs.settings.automatic) or inputs.settings.sources is False:
+            return
+        job = self._workspace.job(
+            inputs.replace(settings=inputs.settings.replace(**_SKETCH)), self._cancel
+        )
+        for _ in job:
+            yield None
+        yield framed(self.log, job.result().image, self._removed)
 
     def _note(self, event: Any) -> np.ndarray | None:
         """Bring the log up to date; return the estimate if it was kept."""
