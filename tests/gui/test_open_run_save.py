@@ -115,6 +115,9 @@ def test_sources_and_flaws_become_layers_and_a_table(user, sky, dialog):
     assert user.viewer.layers.selection.active is result and len(user.card.remarks) <= 4
     user.press("Show them")
     assert user.viewer.layers["sky flaws"].data[20:100:20, 30].all()
+    overlays = user.dock.report.overlays
+    overlays.sources.value, overlays.defects.value = True, False
+    assert points.visible and not user.viewer.layers["sky flaws"].visible
     path = dialog("stars.csv")
     user.press("Save sources…")
     rows = list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))

@@ -109,7 +109,8 @@ class Overlays:
 
     def _toggled(self, event: Any) -> None:
         for name, layer in self.layers.items():
-            self._boxes[name].value = layer.visible and layer in self._viewer.layers
+            if layer is event.source:
+                self._boxes[name].value = layer.visible and layer in self._viewer.layers
 
 
 def _merged(inputs: Inputs, array: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ def star_field() -> list[LayerData]:
 
 def cell() -> list[LayerData]:
     """A cell under a widefield microscope."""
-    return _layers(samples.cell())
+    return _layers(samples.cell(reach=(31, 72, 72)))  # Real haze fills the stack.
 
 
 def _layers(sample: samples.Sample, **display: object) -> list[LayerData]:

@@ -15,20 +15,21 @@ def cell(
     shape: tuple[int, int, int] = (32, 128, 128),
     peak: float = 2000.0,
     background: float = 20.0,
+    reach: tuple[int, int, int] | None = None,
     seed: int = 0,
 ) -> Sample:
     """A cell with a nucleus, filaments and vesicles under a widefield microscope.
 
     The objective has NA 1.2 in water, at 520 nm. The cell scales with `shape` and extends
     past the field, so light enters from outside. The blurred image peaks at `peak` photons
-    above the background.
+    above the background. The PSF is cut off `reach` voxels from its centre.
     """
     rng = np.random.default_rng(seed)
-    reach = np.minimum(np.array(shape) // 2, (15, 31, 31))
+    margin = np.array(reach or np.minimum(np.array(shape) // 2, (15, 31, 31)))
     psf = widefield(
-        na=1.2, wavelength=0.52, immersion_index=1.33, spacing=_SPACING, shape=list(2 * reach + 1)
+        na=1.2, wavelength=0.52, immersion_index=1.33, spacing=_SPACING, shape=list(2 * margin + 1)
     )
-    size = shape + 2 * reach
+    size = shape + 2 * margin
     middle, half = size // 2, np.array(shape) / 2
     scene = _nucleus(size, middle, half * (0.45, 0.36, 0.44), rng)
     for points, brightness, width in (

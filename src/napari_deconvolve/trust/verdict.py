@@ -150,7 +150,8 @@ def _evidence(seen: Comparison, rings: Rings, gain: float | None) -> str:
     if rings.peaks:
         found.append(f"{rings.ringed or 'none'} of the brightest peaks has a ring")
     if gain is not None:
-        found.append(f"the result has {gain:.1f} times the data's noise")
+        share = f"{gain:.1f} times" if gain >= 0.1 else "under a tenth of"
+        found.append(f"the result has {share} the data's noise")
     text = f"{'; '.join(found)}."
     if not _flux_is_known(seen):
         return text
@@ -158,8 +159,8 @@ def _evidence(seen: Comparison, rings: Rings, gain: float | None) -> str:
     if abs(change) <= _FLUX[0]:
         return f"{text} The flux is kept to {max(abs(change), 0.001):.1%}."
     return (
-        f"{text} The result has {_more_or_less(change)} flux than the image, because light that "
-        "the blur carried across the edges, or into ignored pixels, is back where it came from."
+        f"{text} It has {_more_or_less(change)} flux: light that the blur carried across the "
+        "edges, or into ignored pixels, is put back."
     )
 
 
