@@ -5,13 +5,12 @@
 Each part prints a Markdown table.
 """
 
-import argparse
 import itertools
 
 import numpy as np
 from automatic_scenes import nebula
 from calibration_scenes import CAMERAS, FLAWS, PROCESSING, SCENES, SKY, gaussian, light, record
-from common import table
+from common import run_parts, table
 from scipy import ndimage
 
 import napari_deconvolve as nd
@@ -120,10 +119,4 @@ def wiener(quick):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (noise, flaws, camera, wiener)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--quick", action="store_true", help="fewer scenes")
-    options = parser.parse_args()
-    for name in options.parts or parts:
-        parts[name](options.quick)
+    run_parts(__doc__, noise, flaws, camera, wiener)

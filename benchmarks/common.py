@@ -1,6 +1,8 @@
-"""What the benchmarks share: tables, plots and a description of the machine."""
+"""What the benchmarks share: a command line, tables, plots and a description of the machine."""
 
+import argparse
 import platform
+from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib
@@ -13,6 +15,17 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
+
+
+def run_parts(description: str | None, *functions: Callable[[bool], None]) -> None:
+    """Run the parts that the command line names, or all; each is told whether to be quick."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--quick", action="store_true", help="fewer scenes")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        parts[name](options.quick)
 
 
 def table(title: str, header: list[str], rows: list[list[object]]) -> None:

@@ -5,13 +5,12 @@
 The parts `cluster` and `real` read ``../shared/data``. Each part prints a Markdown table.
 """
 
-import argparse
 import time
 
 import numpy as np
 import psf_scenes as scenes
 import scipy.io
-from common import SHARED_DATA, table
+from common import SHARED_DATA, run_parts, table
 from measures import brightest_peaks, distances
 from real import DAPI
 from scipy import signal
@@ -173,10 +172,4 @@ def real(quick):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (optics, stars, field, cluster, depth, real)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--quick", action="store_true", help="fewer scenes")
-    options = parser.parse_args()
-    for name in options.parts or parts:
-        parts[name](options.quick)
+    run_parts(__doc__, optics, stars, field, cluster, depth, real)
